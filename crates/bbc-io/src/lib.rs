@@ -1,0 +1,1 @@
+//! Reads vector files and writes search results

@@ -1,0 +1,1 @@
+//! Seeded parallel k-means and routing for inverted-file indexes

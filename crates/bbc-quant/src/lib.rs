@@ -1,0 +1,1 @@
+//! RaBitQ, product quantization and finer residual codes for vector search

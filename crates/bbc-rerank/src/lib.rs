@@ -1,0 +1,1 @@
+//! Minimal, greedy and early re-ranking for large-k search

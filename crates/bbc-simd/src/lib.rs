@@ -1,0 +1,1 @@
+//! SIMD kernels for vector search, chosen at run time
