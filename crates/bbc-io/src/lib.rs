@@ -1,1 +1,23 @@
-//! Reads vector files and writes search results
+//! Reads vector files and writes search results.
+#![forbid(unsafe_code)]
+
+mod array;
+mod columns;
+mod element;
+mod error;
+mod format;
+mod guard;
+mod listing;
+mod options;
+mod parquet;
+mod source;
+mod vector_files;
+mod write;
+
+pub use error::{Error, ErrorKind, Result};
+pub use format::read_ids;
+pub use listing::list_files;
+pub use options::{ReadOptions, Role};
+pub use source::MetricHint;
+pub use vector_files::{Chunk, Chunks, VectorFiles, Vectors};
+pub use write::{ResultColumns, ResultWriter};

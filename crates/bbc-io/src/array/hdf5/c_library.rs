@@ -1,0 +1,1 @@
+//! HDF5 access through the C library.

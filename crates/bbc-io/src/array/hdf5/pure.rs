@@ -1,0 +1,73 @@
+//! HDF5 access in pure Rust.
+
+use std::path::Path;
+
+use hdf5_pure::{Datatype, DatatypeByteOrder};
+
+use super::{Description, FORMAT, Kind};
+use crate::element::{Element, Scalar};
+use crate::{Error, Result};
+
+fn unreadable(error: hdf5_pure::Error) -> Error {
+    let advice = "if the file is sound, a build with the `hdf5` feature reads more kinds of HDF5";
+    Error::damaged(FORMAT, format!("{error}; {advice}"))
+}
+
+pub(super) struct File(hdf5_pure::File);
+
+impl File {
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        hdf5_pure::File::open_streaming(path).map(Self).map_err(unreadable)
+    }
+
+    /// A string attribute of the root group.
+    pub(super) fn attribute(&self, name: &str) -> Option<String> {
+        self.0.root().attrs().ok()?.get(name)?.as_str().map(str::to_owned)
+    }
+
+    /// The names of a group's datasets, and of its groups.
+    pub(super) fn children(&self, group: &str) -> Result<(Vec<String>, Vec<String>)> {
+        let group = self.0.group(group).map_err(unreadable)?;
+        Ok((group.datasets().map_err(unreadable)?, group.groups().map_err(unreadable)?))
+    }
+
+    pub(super) fn dataset(&self, name: &str) -> Result<Dataset> {
+        self.0.dataset(name).map(Dataset).map_err(unreadable)
+    }
+}
+
+pub(super) struct Dataset(hdf5_pure::Dataset);
+
+impl Dataset {
+    pub(super) fn kind(&self) -> Result<Kind> {
+        let (code, size, order) = match self.0.datatype().map_err(unreadable)? {
+            Datatype::FixedPoint { size, byte_order, layout }
+                if u64::from(layout.bit_precision) == 8 * u64::from(size) =>
+            {
+                (if layout.signed { 'i' } else { 'u' }, size, byte_order)
+            }
+            // The mantissa tells IEEE types from others of their size, such as bfloat16.
+            Datatype::FloatingPoint { size, byte_order, layout }
+                if matches!((size, layout.mantissa_size), (2, 10) | (4, 23) | (8, 52)) =>
+            {
+                ('f', size, byte_order)
+            }
+            Datatype::String { .. } | Datatype::VariableLength { is_string: true, .. } => {
+                return Ok(Kind::Text);
+            }
+            _ => return Ok(Kind::Other),
+        };
+        let scalar = Scalar::from_code(code, size as usize).filter(|_| order != DatatypeByteOrder::Vax);
+        let Some(scalar) = scalar else { return Ok(Kind::Other) };
+        Ok(Kind::Numbers(Description {
+            shape: self.0.shape().map_err(unreadable)?,
+            element: Element { scalar, big_endian: order == DatatypeByteOrder::BigEndian },
+            chunk_shape: self.0.chunk_shape().map_err(unreadable)?,
+            compressed: !self.0.filters().is_empty(),
+        }))
+    }
+
+    pub(super) fn read_rows(&self, first: u64, count: u64) -> Result<Vec<u8>> {
+        self.0.read_raw_rows(first, count).map_err(unreadable)
+    }
+}

@@ -1,0 +1,154 @@
+//! NumPy's `.npy`: a magic number, a Python dictionary, and the elements.
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+use std::path::Path;
+
+use super::{Array, RowBytes, byte_size, size_mismatch};
+use crate::element::{Element, Scalar};
+use crate::error::quoted;
+use crate::{Error, Result};
+
+pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
+
+/// NumPy's own limit is 10,000 bytes.
+const MAX_HEADER_BYTES: u32 = 1 << 16;
+
+pub(super) struct Header {
+    descr: String,
+    fortran_order: bool,
+    pub(super) shape: Vec<u64>,
+    /// Where the elements start.
+    pub(super) length: u64,
+}
+
+impl Header {
+    pub(super) fn read(input: &mut impl Read) -> Result<Self> {
+        let mut start = [0; 8];
+        input.read_exact(&mut start)?;
+        let length_bytes = match start.strip_prefix(MAGIC) {
+            Some([1, _]) => 2,
+            Some([2 | 3, _]) => 4,
+            Some(_) => return Err(Error::format(format!("has unknown .npy version {}", start[6]))),
+            None => return Err(Error::format("is not a NumPy array: the magic number is missing")),
+        };
+        let mut length = [0; 4];
+        input.read_exact(&mut length[..length_bytes])?;
+        let length = u32::from_le_bytes(length);
+        if length > MAX_HEADER_BYTES {
+            return Err(Error::format(format!("the .npy header claims to take {length} bytes")));
+        }
+        let mut text = vec![0; length as usize];
+        input.read_exact(&mut text)?;
+        Self::parse(&String::from_utf8_lossy(&text), (start.len() + length_bytes + text.len()) as u64)
+            .ok_or_else(|| Error::format(format!("the .npy header is damaged: {}", quoted(&text))))
+    }
+
+    fn parse(text: &str, length: u64) -> Option<Self> {
+        let text = text.replace('"', "'");
+        let value = |key: &str| Some(text.split_once(key)?.1.trim_start().strip_prefix(':')?.trim_start());
+        let descr = value("'descr'")?;
+        let descr =
+            if descr.starts_with('[') { "record" } else { descr.strip_prefix('\'')?.split_once('\'')?.0 };
+        let order = value("'fortran_order'")?;
+        let fortran_order = order.starts_with("True");
+        let extents = value("'shape'")?.strip_prefix('(')?.split_once(')')?.0.trim();
+        // Python 2 wrote `1000L`.
+        let shape =
+            extents.split_terminator(',').map(|extent| extent.trim().trim_end_matches('L').parse().ok());
+        let shape = shape.collect::<Option<_>>()?;
+        (fortran_order || order.starts_with("False")).then(|| Self {
+            descr: descr.to_owned(),
+            fortran_order,
+            shape,
+            length,
+        })
+    }
+
+    /// Whether the elements are strings, or Python objects, which is how pandas hands over strings.
+    pub(super) fn is_text(&self) -> bool {
+        self.descr.trim_start_matches(['<', '>', '|', '=']).starts_with(['U', 'S', 'O'])
+    }
+
+    /// The element type, after a check that the array fills a file of `file_size` bytes.
+    pub(super) fn checked_element(&self, file_size: u64) -> Result<Element> {
+        let code = self.descr.trim_start_matches(['<', '>', '|', '=']);
+        let mut letters = code.chars();
+        let scalar = letters.next().and_then(|kind| Scalar::from_code(kind, letters.as_str().parse().ok()?));
+        let Some(scalar) = scalar else {
+            let what =
+                if self.is_text() { "text or pickled objects".to_owned() } else { quoted(&self.descr) };
+            return Err(Error::usage(format!(
+                "holds elements of type {what}; save vectors as a float32 matrix, and ids as integers \
+                 (for text ids, use row numbers and join the results to your table)"
+            )));
+        };
+        let element = Element { scalar, big_endian: self.descr.starts_with('>') };
+        let held = file_size.saturating_sub(self.length);
+        if byte_size(&self.shape, element) != held {
+            return Err(size_mismatch(&self.shape, element, held));
+        }
+        Ok(element)
+    }
+
+    pub(super) fn is_column_major(&self) -> bool {
+        self.fortran_order && self.shape.len() > 1
+    }
+}
+
+pub(crate) fn open(path: &Path) -> Result<Array> {
+    let mut file = File::open(path)?;
+    let header = Header::read(&mut file)?;
+    let element = header.checked_element(file.metadata()?.len())?;
+    Ok(stored_array(path, 0, header, element))
+}
+
+/// The array whose `.npy` bytes lie uncompressed at `offset` in a file.
+pub(super) fn stored_array(path: &Path, offset: u64, header: Header, element: Element) -> Array {
+    let start = offset + header.length;
+    if !header.is_column_major() {
+        return Array::contiguous(path, start, header.shape, element);
+    }
+    let (path, shape) = (path.to_owned(), header.shape.clone());
+    let open = move || Ok(ColumnMajor::boxed(File::open(&path)?, start, &shape, element));
+    Array { shape: header.shape, element, open: Box::new(open) }
+}
+
+/// Gathers rows from an array in Fortran order, with one read for each column.
+pub(super) struct ColumnMajor<R> {
+    input: R,
+    start: u64,
+    shape: Vec<u64>,
+    size: usize,
+    next_row: u64,
+    column: Vec<u8>,
+}
+
+impl<R: Read + Seek + Send + 'static> ColumnMajor<R> {
+    pub(super) fn boxed(input: R, start: u64, shape: &[u64], element: Element) -> Box<dyn RowBytes> {
+        let (shape, size) = (shape.to_vec(), element.size());
+        Box::new(Self { input, start, shape, size, next_row: 0, column: Vec::new() })
+    }
+}
+
+impl<R: Read + Seek + Send> RowBytes for ColumnMajor<R> {
+    fn fill(&mut self, out: &mut [u8]) -> Result<()> {
+        let width: u64 = self.shape[1..].iter().product();
+        let row_bytes = width as usize * self.size;
+        let rows = out.len() / row_bytes;
+        self.column.resize(rows * self.size, 0);
+        for column in 0..width {
+            // The stored position has the same digits as the row-major one, in reverse order.
+            let digits = self.shape[1..].iter().rev();
+            let (stored, _) = digits.fold((0, column), |(stored, rest), n| (stored * n + rest % n, rest / n));
+            let first = stored * self.shape[0] + self.next_row;
+            self.input.seek(SeekFrom::Start(self.start + first * self.size as u64))?;
+            self.input.read_exact(&mut self.column)?;
+            for (row, element) in out.chunks_exact_mut(row_bytes).zip(self.column.chunks_exact(self.size)) {
+                row[column as usize * self.size..][..self.size].copy_from_slice(element);
+            }
+        }
+        self.next_row += rows as u64;
+        Ok(())
+    }
+}
