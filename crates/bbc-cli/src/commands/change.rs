@@ -1,0 +1,139 @@
+//! The commands that change an index file: `calibrate`, `add`, `remove` and `compact`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use bbc::{AddOptions, Index, Progress, VectorSource, Vectors, WorkOptions};
+use indicatif::DecimalBytes;
+
+use crate::input::{QueryFile, RowFiles};
+use crate::lock::Lock;
+use crate::terminal::{note, watch};
+use crate::text::{grouped, rows};
+use crate::{interrupt, output};
+
+/// An index that no other command changes between its opening and its saving.
+struct Edit<'a> {
+    index: Index,
+    path: &'a Path,
+    threads: Option<usize>,
+    _lock: Lock,
+}
+
+impl<'a> Edit<'a> {
+    fn open(path: &'a Path, threads: Option<usize>) -> Result<Self> {
+        let lock = Lock::acquire(path)?;
+        let index = Index::open(path)?;
+        output::check(path, [])?;
+        Ok(Self { index, path, threads, _lock: lock })
+    }
+
+    fn apply<T>(
+        &mut self,
+        change: impl FnOnce(&mut Index, &WorkOptions) -> bbc::Result<T>,
+    ) -> bbc::Result<T> {
+        let options = |progress: &Progress| WorkOptions::new().threads(self.threads).progress(progress);
+        watch(|progress| change(&mut self.index, &options(progress)))
+    }
+
+    fn save(mut self) -> Result<Index> {
+        let path = self.path;
+        interrupt::defer(|| self.apply(|index, options| index.save_with(path, options)))?;
+        Ok(self.index)
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Calibrate {
+    /// The index file
+    index: PathBuf,
+
+    #[command(flatten)]
+    queries: QueryFile,
+}
+
+impl Calibrate {
+    pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
+        let source = self.queries.open()?;
+        let mut edit = Edit::open(&self.index, threads)?;
+        let queries = self.queries.read(&source, &edit.index, None)?;
+        let queries = Vectors::new(&queries, source.dim())?;
+        edit.apply(|index, options| index.calibrate(queries, options))?;
+        edit.save()?;
+        note(format_args!("Calibrated {} on {} of queries", self.index.display(), rows(queries.len())));
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Add {
+    /// The index file
+    index: PathBuf,
+
+    #[command(flatten)]
+    rows: RowFiles,
+
+    /// Replace a row that has the same id, which is otherwise an error
+    #[arg(long)]
+    replace: bool,
+}
+
+impl Add {
+    pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
+        let source = self.rows.open()?;
+        let mut edit = Edit::open(&self.index, threads)?;
+        let before = edit.index.len();
+        let options = AddOptions::new().replace(self.replace).threads(threads);
+        let added = source.with_all_rows(|vectors| {
+            let ids = watch(|progress| edit.index.add(vectors, &options.progress(progress)))?;
+            Ok((ids, vectors.ids().is_some()))
+        });
+        let (ids, ids_were_given) = added.map_err(|error| self.rows.blame(&source, error))?;
+        let after = edit.save()?.len();
+
+        let detail = match (ids.first(), ids.last()) {
+            (Some(first), Some(last)) if !ids_were_given => format!(" as ids {first} to {last}"),
+            _ if self.replace => format!(", replacing {}", grouped(before + ids.len() - after)),
+            _ => String::new(),
+        };
+        note(format_args!("Added {}{detail}; {} has {}", rows(ids.len()), self.index.display(), rows(after)));
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Remove {
+    /// The index file
+    index: PathBuf,
+
+    /// A file of ids, such as a result of `bbc search`; unknown ids are ignored
+    ids: PathBuf,
+}
+
+impl Remove {
+    pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
+        let ids = bbc_io::read_ids(&self.ids)?;
+        let mut edit = Edit::open(&self.index, threads)?;
+        let removed = edit.apply(|index, options| index.remove(&ids, options))?;
+        let left = if removed == 0 { edit.index.len() } else { edit.save()?.len() };
+        note(format_args!("Removed {}; {} has {}", rows(removed), self.index.display(), rows(left)));
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Compact {
+    /// The index file
+    index: PathBuf,
+}
+
+impl Compact {
+    pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
+        let mut edit = Edit::open(&self.index, threads)?;
+        let before = DecimalBytes(edit.index.file_size());
+        edit.apply(Index::compact)?;
+        let after = DecimalBytes(edit.save()?.file_size());
+        note(format_args!("Compacted {} from {before} to {after}", self.index.display()));
+        Ok(())
+    }
+}

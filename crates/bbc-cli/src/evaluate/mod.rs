@@ -1,0 +1,178 @@
+//! Measures search settings: recall and error against the true neighbours, and time.
+
+mod truth;
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use bbc::{Index, Result, SearchOptions, Stats, Vectors};
+
+pub use self::truth::{Quality, Truth};
+
+/// Queries that one setting runs before the next has its turn: few enough that a busy moment of the
+/// machine slows all settings alike, and enough that none finds its rows left in the caches.
+const TURN_QUERIES: usize = 25;
+const WARM_UP_QUERIES: usize = 3;
+/// The true neighbours that [`evaluate`] holds at once, at 12 bytes each.
+const TRUTH_ROWS: usize = 1 << 24;
+
+/// One setting, and what has been measured of it so far. The means are NaN before the first query.
+#[derive(Clone, Debug)]
+pub struct Trial {
+    options: SearchOptions,
+    ids_only: bool,
+    time: Duration,
+    qualities: Vec<Quality>,
+    stats: Vec<Stats>,
+}
+
+impl Trial {
+    /// A trial of `Index::search`, or of `Index::search_ids`, on one thread. Its k must be above 0.
+    pub fn new(options: SearchOptions, ids_only: bool) -> Self {
+        let options = options.threads(1);
+        Self { options, ids_only, time: Duration::ZERO, qualities: Vec::new(), stats: Vec::new() }
+    }
+
+    /// The mean recall.
+    pub fn recall(&self) -> f64 {
+        mean(self.qualities.iter().map(|quality| quality.recall)).unwrap_or(f64::NAN)
+    }
+
+    /// The recall of the 5th-percentile query, by nearest rank.
+    pub fn recall_p5(&self) -> f64 {
+        let mut recalls: Vec<f64> = self.qualities.iter().map(|quality| quality.recall).collect();
+        recalls.sort_unstable_by(f64::total_cmp);
+        recalls.get(recalls.len().saturating_sub(1) / 20).copied().unwrap_or(f64::NAN)
+    }
+
+    /// The mean of [`Quality::relative_error`].
+    pub fn relative_error(&self) -> Option<f64> {
+        mean(self.qualities.iter().filter_map(|quality| quality.relative_error))
+    }
+
+    /// The mean time of a query, in milliseconds.
+    pub fn ms_per_query(&self) -> f64 {
+        self.time.as_secs_f64() * 1e3 / self.stats.len() as f64
+    }
+
+    /// The mean of one count, such as `Stats::scanned`.
+    pub fn mean_of(&self, count: impl Fn(&Stats) -> usize) -> f64 {
+        mean(self.stats.iter().map(|stats| count(stats) as f64)).unwrap_or(f64::NAN)
+    }
+
+    /// The work of each query.
+    pub fn stats(&self) -> &[Stats] {
+        &self.stats
+    }
+
+    /// Searches, and appends the ids to `found`. Keeping a copy and not the result lets the next
+    /// query reuse its memory, as in a program that handles one result at a time.
+    fn search(&self, index: &Index, query: &[f32], found: &mut Vec<i64>) -> Result<(Duration, Stats)> {
+        let start = Instant::now();
+        let mut keep = |ids: &[i64], stats: &[Stats]| {
+            let time = start.elapsed();
+            found.extend_from_slice(ids);
+            (time, stats[0])
+        };
+        if self.ids_only {
+            index.search_ids(query, &self.options).map(|result| keep(result.ids(), result.stats()))
+        } else {
+            index.search(query, &self.options).map(|result| keep(result.ids(), result.stats()))
+        }
+    }
+
+    fn take_turn(
+        &mut self,
+        index: &Index,
+        queries: &[&[f32]],
+        turn: Range<usize>,
+        truth: &Truth,
+    ) -> Result<()> {
+        let mut found = Vec::new();
+        for query in &queries[turn.clone()] {
+            let (time, stats) = self.search(index, query, &mut found)?;
+            self.time += time;
+            self.stats.push(stats);
+        }
+        // Judging comes after all the timing, as it sweeps the caches.
+        let k = found.len() / turn.len();
+        for (number, found) in turn.zip(found.chunks_exact(k)) {
+            self.qualities.push(truth.judge(index, number, queries[number], k, found)?);
+        }
+        Ok(())
+    }
+}
+
+/// Adds `queries` to every trial, finding their true `max_k` neighbours on `threads` threads, a
+/// bounded block at a time. `advance` is told how many searches were measured since its last call.
+///
+/// # Panics
+/// If the index is empty, or a trial's k is 0 or above `max_k`.
+pub fn evaluate(
+    index: &Index,
+    queries: Vectors<'_>,
+    max_k: usize,
+    threads: Option<usize>,
+    trials: &mut [Trial],
+    advance: &dyn Fn(usize),
+) -> Result<()> {
+    // A setting that the index refuses fails here, before the costly exact search.
+    warm_up(index, queries, trials)?;
+    let block_queries = (TRUTH_ROWS / max_k.min(index.len())).max(1);
+    for block in queries.values().chunks(block_queries * queries.dim()) {
+        let block = Vectors::new(block, queries.dim())?;
+        measure(index, block, &Truth::compute(index, block, max_k, threads)?, trials, advance)?;
+    }
+    Ok(())
+}
+
+/// Like [`evaluate`], for queries whose `truth` is known.
+pub fn measure(
+    index: &Index,
+    queries: Vectors<'_>,
+    truth: &Truth,
+    trials: &mut [Trial],
+    advance: &dyn Fn(usize),
+) -> Result<()> {
+    warm_up(index, queries, trials)?;
+    let queries: Vec<&[f32]> = queries.values().chunks_exact(queries.dim()).collect();
+    for (round, first) in (0..queries.len()).step_by(TURN_QUERIES).enumerate() {
+        let turn = first..queries.len().min(first + TURN_QUERIES);
+        // The settings take turns at going first.
+        for place in 0..trials.len() {
+            trials[(round + place) % trials.len()].take_turn(index, &queries, turn.clone(), truth)?;
+            advance(turn.len());
+        }
+    }
+    Ok(())
+}
+
+/// Lets each setting allocate its scratch memory, on the queries that are timed last.
+fn warm_up(index: &Index, queries: Vectors<'_>, trials: &[Trial]) -> Result<()> {
+    for trial in trials {
+        for query in queries.values().rchunks_exact(queries.dim()).take(WARM_UP_QUERIES) {
+            trial.search(index, query, &mut Vec::new())?;
+        }
+    }
+    Ok(())
+}
+
+fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let (sum, count) = values.fold((0.0, 0_usize), |(sum, count), value| (sum + value, count + 1));
+    (count > 0).then(|| sum / count as f64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fifth_percentile_is_by_nearest_rank() {
+        for (queries, rank) in [(1, 1), (20, 1), (21, 2), (100, 5), (1000, 50)] {
+            let mut trial = Trial::new(SearchOptions::top(1), false);
+            let quality = |rank| Quality { recall: f64::from(rank), relative_error: None };
+            trial.qualities = (1..=queries).rev().map(quality).collect();
+            assert_eq!(trial.recall_p5(), f64::from(rank));
+        }
+    }
+}

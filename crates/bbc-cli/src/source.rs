@@ -1,0 +1,127 @@
+//! Vector files as a source for the engine.
+
+use std::path::{Path, PathBuf};
+
+use bbc::{Error, Metric, Result, VectorSource, Vectors};
+use bbc_io::{MetricHint, VectorFiles};
+
+/// Vector files that an index can be built from. A failure to read them comes back as
+/// [`Error::Source`], holding a [`bbc_io::Error`].
+#[derive(Debug)]
+pub struct FileSource {
+    files: VectorFiles,
+    ids: Option<Vec<i64>>,
+}
+
+impl FileSource {
+    /// The rows of `files`, with the ids of their id column if they have one.
+    pub fn new(files: VectorFiles) -> Self {
+        Self { files, ids: None }
+    }
+
+    /// Gives each row an id from outside the files.
+    ///
+    /// # Errors
+    /// If there is not exactly one id for each row, or the files have an id column.
+    pub fn with_ids(self, ids: Vec<i64>) -> Result<Self> {
+        if self.files.has_ids() {
+            return Err(Error::InvalidArgument("give either ids or an id column, not both".to_owned()));
+        }
+        if ids.len() as u64 != self.files.rows() {
+            let cause = format!("{} ids were given for {} vectors", ids.len(), self.files.rows());
+            return Err(Error::InvalidArgument(cause));
+        }
+        Ok(Self { ids: Some(ids), ..self })
+    }
+
+    /// The files.
+    pub fn files(&self) -> &VectorFiles {
+        &self.files
+    }
+
+    /// The metric that the files name, as ann-benchmarks files do.
+    pub fn metric_hint(&self) -> Option<Metric> {
+        match self.files.metric_hint()? {
+            MetricHint::L2 => Some(Metric::L2),
+            MetricHint::InnerProduct => Some(Metric::InnerProduct),
+            MetricHint::Cosine => Some(Metric::Cosine),
+            _ => None,
+        }
+    }
+
+    /// Turns the engine's complaint about these vectors into an [`Error::InvalidArgument`] that names
+    /// the file, and a bad row by its number in that file. Other errors pass unchanged.
+    pub fn restate(&self, error: Error) -> Error {
+        self.restate_from(0, error)
+    }
+
+    /// For an error whose rows count from `first_row` of the set.
+    pub(crate) fn restate_from(&self, first_row: u64, mut error: Error) -> Error {
+        let path = match &mut error {
+            Error::BadValue { row, .. } => self.files.locate(first_row + *row).map(|(path, file_row)| {
+                *row = file_row;
+                path
+            }),
+            Error::DimensionMismatch { .. } | Error::UnsupportedDimension { .. } => self.paths().next(),
+            _ => None,
+        };
+        match path {
+            Some(path) => Error::InvalidArgument(format!("{}: {error}", path.display())),
+            None => error,
+        }
+    }
+
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.files.paths().iter().map(PathBuf::as_path)
+    }
+
+    /// Passes all rows to `visit` at once.
+    pub(crate) fn with_all_rows<T>(&self, visit: impl FnOnce(Vectors<'_>) -> Result<T>) -> Result<T> {
+        let all = self.files.read_all().map_err(from_files)?;
+        visit(self.vectors(0, all.values(), all.ids())?)
+    }
+
+    /// Passes the first `limit` rows to `visit` in chunks, each with the number of its first row.
+    pub(crate) fn for_first_rows(
+        &self,
+        limit: u64,
+        mut visit: impl FnMut(u64, Vectors<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut chunks = self.files.chunks();
+        let mut left = limit;
+        while left > 0
+            && let Some(chunk) = chunks.next_chunk().map_err(from_files)?
+        {
+            let rows = left.min(chunk.rows() as u64) as usize;
+            let (values, ids) = (&chunk.values()[..rows * self.dim()], chunk.ids().map(|ids| &ids[..rows]));
+            visit(chunk.first_row(), self.vectors(chunk.first_row(), values, ids)?)?;
+            left -= rows as u64;
+        }
+        Ok(())
+    }
+
+    fn vectors<'a>(
+        &'a self,
+        first_row: u64,
+        values: &'a [f32],
+        ids: Option<&'a [i64]>,
+    ) -> Result<Vectors<'a>> {
+        let vectors = Vectors::new(values, self.dim())?;
+        let separate_ids = self.ids.as_ref().map(|ids| &ids[first_row as usize..][..vectors.len()]);
+        separate_ids.or(ids).map_or(Ok(vectors), |ids| vectors.with_ids(ids))
+    }
+}
+
+impl VectorSource for FileSource {
+    fn dim(&self) -> usize {
+        self.files.dim()
+    }
+
+    fn for_each_chunk(&self, visit: &mut dyn FnMut(Vectors<'_>) -> Result<()>) -> Result<()> {
+        self.for_first_rows(u64::MAX, |_, vectors| visit(vectors))
+    }
+}
+
+pub(crate) fn from_files(error: bbc_io::Error) -> Error {
+    Error::Source(Box::new(error))
+}
