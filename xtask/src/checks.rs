@@ -1,0 +1,105 @@
+//! `cargo xtask test`: every check that needs only Rust and Python.
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+use std::{env, fs};
+
+use anyhow::{Context, Result, bail};
+
+use crate::measure;
+use crate::process::{Run, cargo, root, target};
+use crate::python::Environment;
+
+type Step = fn() -> Result<()>;
+
+const STEPS: [(&str, Step); 4] =
+    [("lint", lint), ("rust", rust), ("python", python), ("experiments", experiments)];
+
+const TOOLS: &[&str] = &[
+    "maturin",
+    "pytest",
+    "ruff",
+    "mypy",
+    "numpy",
+    "pyarrow",
+    "h5py",
+    "safetensors",
+    "pandas",
+    "tqdm",
+    "ray[data]",
+];
+
+/// The extension module links only inside a Python process, so pytest tests it.
+const WITHOUT_EXTENSION: [&str; 3] = ["--workspace", "--exclude", "bbc-py"];
+
+/// Runs the steps named, or all, and stops at the first failure.
+pub(crate) fn run(chosen: &[&str]) -> Result<()> {
+    let names = STEPS.map(|(name, _)| name);
+    if let Some(unknown) = chosen.iter().find(|name| !names.contains(name)) {
+        bail!("there is no step `{unknown}`: choose from {}", names.join(", "));
+    }
+    env::set_current_dir(root())?;
+    for (name, step) in STEPS {
+        if chosen.is_empty() || chosen.contains(&name) {
+            let start = Instant::now();
+            step().with_context(|| format!("step `{name}`"))?;
+            eprintln!("Step `{name}` passed in {} s.", start.elapsed().as_secs());
+        }
+    }
+    Ok(())
+}
+
+fn tools() -> Result<Environment> {
+    Environment::prepare("test", TOOLS)
+}
+
+fn lint() -> Result<()> {
+    let tools = tools()?;
+    cargo().args(["fmt", "--all", "--check"]).run()?;
+    cargo()
+        .args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"])
+        .env("PYO3_PYTHON", tools.interpreter())
+        .run()?;
+    // Libraries only: the `bbc` command's pages would overwrite those of the `bbc` crate.
+    cargo()
+        .args(["doc", "--no-deps", "--lib"])
+        .args(WITHOUT_EXTENSION)
+        .env("RUSTDOCFLAGS", "-D warnings")
+        .run()?;
+    tools.module("ruff").args(["check", "."]).run()?;
+    tools.module("ruff").args(["format", "--check", "."]).run()?;
+
+    let mut mypy = tools.module("mypy");
+    mypy.args(["--disallow-untyped-defs", "--ignore-missing-imports", "python/bbc"]);
+    for folder in ["benches", "datasets", "examples"] {
+        mypy.args(files_in(Path::new(folder), "py")?);
+    }
+    mypy.run()
+}
+
+fn rust() -> Result<()> {
+    cargo().arg("test").args(WITHOUT_EXTENSION).run()
+}
+
+fn python() -> Result<()> {
+    let tools = tools()?;
+    let wheels = target().join("test-wheel");
+    if wheels.exists() {
+        fs::remove_dir_all(&wheels)?;
+    }
+    tools.module("maturin").args(["build", "--release", "--out"]).arg(&wheels).run()?;
+    tools.pip_install().args(["--force-reinstall", "--no-deps"]).args(files_in(&wheels, "whl")?).run()?;
+    tools.module("pytest").args(["python/tests", "datasets/tests"]).run()
+}
+
+fn experiments() -> Result<()> {
+    measure::run_program("experiment", &["all", "--quick"])
+}
+
+fn files_in(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
+    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    paths.retain(|path| path.extension().is_some_and(|found| found == extension));
+    paths.sort();
+    Ok(paths)
+}
