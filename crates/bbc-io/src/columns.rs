@@ -129,6 +129,13 @@ pub(crate) fn vector_columns(
     let mut taken = if let Some(prefix) = prefix {
         positions(columns, |column| column.is_number() && column.name.starts_with(prefix))
     } else if let Some(list) = list_column(columns, options)? {
+        let floats = positions(columns, |column| column.holds == Holds::Float);
+        if options.column.is_none() && columns[list].holds == Holds::IntegerList && floats.len() > 1 {
+            let (list, floats) = (names(columns, [list]), names(columns, floats));
+            return Err(Error::usage(format!(
+                "the vectors may be {list} or the columns {floats}; name the column, or a prefix and a star"
+            )));
+        }
         return Ok((VectorColumns::List(list), None));
     } else {
         positions(columns, |column| column.is_number() && !column.is_index() && !is_id_name(&column.name))

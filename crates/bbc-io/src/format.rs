@@ -7,6 +7,7 @@ use std::path::Path;
 use crate::array::{self, Contents, bigann, hdf5, npy, npz, safetensors, texmex};
 use crate::element::Scalar;
 use crate::source::Source;
+use crate::text::{json_lines, table};
 use crate::{Error, ReadOptions, Result, parquet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,7 +81,7 @@ impl Format {
             ([b'P', b'K', 3, 4, ..], _) => Self::Array(ArrayFormat::Npz),
             (_, Some(format)) => format,
             _ if bigann::has_ground_truth_size(path)? => Self::Array(ArrayFormat::BigAnn(None)),
-            _ => None.ok_or_else(|| {
+            _ => crate::text::sniff(path).ok_or_else(|| {
                 Error::format(
                     "is in no known format; use .npy, .npz, .parquet, .hdf5, .safetensors, .fvecs, .bvecs, \
                      .ivecs, .fbin, .f16bin, .u8bin, .i8bin, .ibin, .csv, .tsv, .txt, .vec or .jsonl",
@@ -107,7 +108,8 @@ pub(crate) fn open_vectors(path: &Path, options: &ReadOptions) -> Result<Source>
     match Format::detect(path)? {
         Format::Array(format) => array::vectors(format.contents(path, bigann::Wanted::Vectors)?, options),
         Format::Parquet => parquet::open(path, options),
-        Format::Table | Format::JsonLines => Err(Error::format("text files are not supported")),
+        Format::Table => table::open(path, options),
+        Format::JsonLines => json_lines::open(path, options),
     }
 }
 
@@ -120,7 +122,8 @@ pub fn read_ids(path: impl AsRef<Path>) -> Result<Vec<i64>> {
     let read = || match Format::detect(path)? {
         Format::Array(format) => array::ids(format.contents(path, bigann::Wanted::Ids)?),
         Format::Parquet => parquet::read_ids(path),
-        Format::Table | Format::JsonLines => Err(Error::format("text files are not supported")),
+        Format::Table => crate::text::ids::read(path),
+        Format::JsonLines => json_lines::read_ids(path),
     };
     read().map_err(|error| error.in_file(path))
 }

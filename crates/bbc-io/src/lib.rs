@@ -1,4 +1,4 @@
-//! Reads vector files and writes search results.
+#![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
 mod array;
@@ -11,6 +11,7 @@ mod listing;
 mod options;
 mod parquet;
 mod source;
+mod text;
 mod vector_files;
 mod write;
 
@@ -20,4 +21,6 @@ pub use listing::list_files;
 pub use options::{ReadOptions, Role};
 pub use source::MetricHint;
 pub use vector_files::{Chunk, Chunks, VectorFiles, Vectors};
+#[cfg(feature = "hdf5")]
+pub use write::AnnBenchmark;
 pub use write::{ResultColumns, ResultWriter};

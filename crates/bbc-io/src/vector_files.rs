@@ -1,7 +1,8 @@
 //! Several files as one set of vectors.
 
 use std::path::{Path, PathBuf};
-use std::{fmt, io};
+use std::time::SystemTime;
+use std::{fmt, fs, io};
 
 use crate::listing::natural_order;
 use crate::source::{RowReader, Source};
@@ -10,12 +11,21 @@ use crate::{Error, MetricHint, ReadOptions, Result, format, list_files};
 /// The most values in a chunk: 4 MB of them.
 const CHUNK_VALUES: usize = 1 << 20;
 
+/// A file's size and time of last change. Passes that saw different contents would corrupt what is built from them.
+type Stamp = (u64, Option<SystemTime>);
+
+fn stamp(path: &Path) -> Result<Stamp> {
+    let metadata = fs::metadata(path)?;
+    Ok((metadata.len(), metadata.modified().ok()))
+}
+
 /// A set of vectors in one or more files, which can be read from the start any number of times.
 ///
 /// NaN and infinite values are passed on as they are. A finite value too large for `f32` is an error.
 pub struct VectorFiles {
     paths: Vec<PathBuf>,
     sources: Vec<Source>,
+    stamps: Vec<Stamp>,
     dim: usize,
     rows: u64,
     has_ids: bool,
@@ -34,9 +44,11 @@ impl VectorFiles {
             notes.push(format!("reading the files in natural order, from {}", paths[0].display()));
         }
         let mut sources: Vec<Source> = Vec::new();
+        let mut stamps = Vec::new();
         let mut first_dim = None;
         let mut rows = 0_u64;
         for path in &paths {
+            stamps.push(stamp(path).map_err(|error| error.in_file(path))?);
             let source = format::open_vectors(path, options).map_err(|error| error.in_file(path))?;
             if let Some(dim) = source.dim {
                 let (expected, first) = *first_dim.get_or_insert((dim, path));
@@ -52,7 +64,7 @@ impl VectorFiles {
             sources.push(source);
         }
         let (dim, _) = first_dim.ok_or_else(|| Error::format("holds no vectors").in_file(&paths[0]))?;
-        Ok(Self { paths, sources, dim, rows, has_ids: options.id_column.is_some(), notes })
+        Ok(Self { paths, sources, stamps, dim, rows, has_ids: options.id_column.is_some(), notes })
     }
 
     /// The number of values in each vector, from 1 to 65,536.
@@ -120,6 +132,13 @@ impl VectorFiles {
         Ok(Vectors { dim: self.dim, values, ids: self.has_ids.then_some(ids) })
     }
 
+    fn reader(&self, file: usize) -> Result<Box<dyn RowReader>> {
+        if stamp(&self.paths[file])? != self.stamps[file] {
+            return Err(Error::changed());
+        }
+        (self.sources[file].open)()
+    }
+
     fn id_count(&self, rows: usize) -> usize {
         if self.has_ids { rows } else { 0 }
     }
@@ -159,7 +178,7 @@ impl<'a> Cursor<'a> {
     }
 
     fn read(&mut self, values: &mut [f32], ids: &mut [i64]) -> Result<()> {
-        let reader = self.reader.take().map_or_else(&self.files.sources[self.file].open, Ok);
+        let reader = self.reader.take().map_or_else(|| self.files.reader(self.file), Ok);
         match reader.and_then(|mut reader| reader.fill(values, ids).map(|()| reader)) {
             Ok(reader) => {
                 let rows = (values.len() / self.files.dim) as u64;

@@ -1,5 +1,7 @@
 //! Result files.
 
+#[cfg(feature = "hdf5")]
+mod ann_benchmarks;
 mod arrays;
 mod parquet;
 mod staged;
@@ -9,6 +11,8 @@ use std::fmt;
 use std::io::Write;
 use std::path::Path;
 
+#[cfg(feature = "hdf5")]
+pub use self::ann_benchmarks::AnnBenchmark;
 use self::staged::StagedFile;
 use crate::{Error, Result};
 

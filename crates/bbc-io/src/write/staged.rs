@@ -31,6 +31,11 @@ impl StagedFile {
         &self.destination
     }
 
+    #[cfg(feature = "hdf5")]
+    pub(super) fn temporary_path(&self) -> &Path {
+        self.temporary.path()
+    }
+
     pub(super) fn handle(&self) -> Result<File> {
         Ok(self.temporary.as_file().try_clone()?)
     }

@@ -1,11 +1,16 @@
 //! HDF5, and the ann-benchmarks layout within it.
 
-#[cfg_attr(feature = "hdf5", path = "c_library.rs")]
-#[cfg_attr(not(feature = "hdf5"), path = "pure.rs")]
-mod backend;
+#[cfg(feature = "hdf5")]
+mod c_library;
+#[cfg(not(feature = "hdf5"))]
+mod pure;
 
 use std::path::Path;
 
+#[cfg(feature = "hdf5")]
+use self::c_library as backend;
+#[cfg(not(feature = "hdf5"))]
+use self::pure as backend;
 use super::{Array, Contents, MAX_INFLATION, Member, RowBytes, byte_size, size_mismatch};
 use crate::element::Element;
 use crate::error::quoted;

@@ -1,0 +1,175 @@
+//! Splits lines into fields.
+//!
+//! Beyond CSV's rules, this takes runs of spaces as a separator, keeps `[1, 2]` whole without quotes, and lets a
+//! stray quote in TSV be a character.
+
+use std::ops::Range;
+use std::path::Path;
+
+use super::field::{self, Kind};
+use super::lines::Lines;
+use crate::{Error, Result};
+
+/// Stands for any run of spaces and tabs.
+pub(super) const SPACES: u8 = b' ';
+
+/// One row of fields, less the empty ones at its end.
+#[derive(Clone, Default)]
+pub(super) struct Record {
+    text: Vec<u8>,
+    fields: Vec<Range<u32>>,
+    /// The line on which it starts.
+    pub(super) line: u64,
+}
+
+impl Record {
+    pub(super) fn len(&self) -> usize {
+        self.fields.len()
+    }
+
+    pub(super) fn text(&self) -> &[u8] {
+        &self.text
+    }
+
+    /// A field past the last is empty.
+    pub(super) fn field(&self, index: usize) -> &[u8] {
+        let range = self.fields.get(index).cloned().unwrap_or_default();
+        field::trim(&self.text[range.start as usize..range.end as usize])
+    }
+
+    pub(super) fn fields(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.len()).map(|index| self.field(index))
+    }
+
+    pub(super) fn kind(&self, index: usize) -> Kind {
+        Kind::of(self.field(index))
+    }
+
+    pub(super) fn kinds(&self) -> impl Iterator<Item = Kind> {
+        self.fields().map(Kind::of)
+    }
+
+    /// Joins the first `count` fields into one.
+    pub(super) fn join_first(&mut self, count: usize) {
+        self.fields[count - 1].start = self.fields[0].start;
+        self.fields.drain(..count - 1);
+    }
+
+    fn push(&mut self, start: usize, end: usize) {
+        self.fields.push(start as u32..end as u32);
+    }
+}
+
+pub(super) struct Records {
+    lines: Lines,
+    separator: u8,
+    /// How many skipped rows had fields, but only empty ones.
+    pub(super) empty_rows: u64,
+}
+
+impl Records {
+    pub(super) fn open(path: &Path, separator: u8) -> Result<Self> {
+        Ok(Self { lines: Lines::open(path)?, separator, empty_rows: 0 })
+    }
+
+    /// Reads the next record that is not empty. Returns whether there was one.
+    pub(super) fn read(&mut self, record: &mut Record) -> Result<bool> {
+        loop {
+            record.text.clear();
+            record.fields.clear();
+            if !self.lines.append_to(&mut record.text)? {
+                return Ok(false);
+            }
+            record.line = self.lines.number();
+            if self.separator == SPACES {
+                split_at_spaces(record);
+            } else {
+                self.split_at_separator(record).map_err(|error| error.at_line(record.line))?;
+            }
+            while record.len() > 0 && record.field(record.len() - 1).is_empty() {
+                record.fields.pop();
+            }
+            if record.len() > 0 {
+                return Ok(true);
+            }
+            self.empty_rows += u64::from(!field::trim(&record.text).is_empty());
+        }
+    }
+
+    fn split_at_separator(&mut self, record: &mut Record) -> Result<()> {
+        let mut start = 0;
+        while start <= record.text.len() {
+            start = skip_spaces(&record.text, start);
+            let enclosed = match record.text.get(start) {
+                Some(b'"') => {
+                    self.closing_quote(&mut record.text, start)?.map(|close| (start + 1, close, close))
+                }
+                Some(b'[') => {
+                    self.closing_bracket(&record.text, start).map(|close| (start, close + 1, close))
+                }
+                _ => None,
+            };
+            let end = self.next_separator(&record.text, enclosed.map_or(start, |(.., close)| close));
+            let (first, last, _) = enclosed.unwrap_or((start, end, end));
+            record.push(first, last);
+            start = end + 1;
+        }
+        Ok(())
+    }
+
+    fn next_separator(&self, text: &[u8], from: usize) -> usize {
+        memchr::memchr(self.separator, &text[from..]).map_or(text.len(), |offset| from + offset)
+    }
+
+    fn ends_field(&self, text: &[u8], last: usize) -> bool {
+        text.get(skip_spaces(text, last + 1)).is_none_or(|&byte| byte == self.separator)
+    }
+
+    fn closing_bracket(&self, text: &[u8], open: usize) -> Option<usize> {
+        let close = open + 1 + memchr::memchr2(b'[', b']', &text[open + 1..])?;
+        (text[close] == b']' && self.ends_field(text, close)).then_some(close)
+    }
+
+    /// Finds the end of a quoted field, and reads more lines if it spans them. `None` is for a stray quote.
+    fn closing_quote(&mut self, text: &mut Vec<u8>, open: usize) -> Result<Option<usize>> {
+        let unclosed = || Error::format("a quote is not closed");
+        let first_line_end = text.len();
+        let mut from = open + 1;
+        loop {
+            let on_first_line = text.len() == first_line_end;
+            match memchr::memchr(b'"', &text[from..]).map(|offset| from + offset) {
+                Some(quote) if text.get(quote + 1) == Some(&b'"') => from = quote + 2,
+                Some(quote) if self.ends_field(text, quote) => return Ok(Some(quote)),
+                Some(_) if on_first_line => return Ok(None),
+                Some(_) => return Err(unclosed()),
+                None if on_first_line && self.separator == b'\t' && text[open..].contains(&b'\t') => {
+                    return Ok(None);
+                }
+                None => {
+                    text.push(b'\n');
+                    from = text.len();
+                    if !self.lines.append_to(text)? {
+                        return Err(unclosed());
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn skip_spaces(text: &[u8], from: usize) -> usize {
+    from + text[from..].iter().take_while(|&&byte| byte == b' ').count()
+}
+
+fn split_at_spaces(record: &mut Record) {
+    let mut start = 0;
+    while start < record.text.len() {
+        let rest = &record.text[start..];
+        let word = &rest[..memchr::memchr2(b' ', b'\t', rest).unwrap_or(rest.len())];
+        let (end, quotes) = (start + word.len(), usize::from(matches!(word, [b'"', _, .., b'"'])));
+        if end > start {
+            record.push(start + quotes, end - quotes);
+        }
+        start = end + 1;
+    }
+}
