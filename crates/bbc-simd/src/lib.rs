@@ -1,1 +1,43 @@
-//! SIMD kernels for vector search, chosen at run time
+//! SIMD kernels for vector search, on AVX-512, AVX2, NEON or plain Rust, chosen at run time.
+//!
+//! ```
+//! let simd = bbc_simd::Simd::from_env()?;
+//! assert_eq!(simd.dot(&[1.0, 2.0, 3.0], &[4.0, 5.0, 6.0]), 32.0);
+//! assert_eq!(simd.squared_distance(&[1.0, 2.0], &[4.0, 6.0]), 25.0);
+//! println!("running on {}", simd.name());
+//! # Ok::<(), bbc_simd::UnavailableBackend>(())
+//! ```
+//!
+//! Each kernel is written once, over the few 16-lane operations that a backend provides. Integer
+//! results are the same on every backend; float results differ by rounding.
+
+#[macro_use]
+mod backend;
+mod bytes;
+mod distance;
+mod fastscan;
+mod filter;
+mod gather;
+mod hadamard;
+mod nibbles;
+mod panel;
+
+pub use backend::{Simd, UnavailableBackend};
+
+/// Kernels whose data layouts belong to the other `bbc` crates. Outside the compatibility promise.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::bytes::{
+        CELLS, cell, cells, largest_magnitude, quantize, reciprocal, round_to_byte, vectorize,
+    };
+    pub use crate::distance::{Element, Measure, RESIDUAL_TRAILER, costs};
+    pub use crate::fastscan::{
+        BLOCK_ROWS, BlockLayout, CODEWORDS, Codewords, Estimator, SUB_DIM, Scan, Table, nearest_codewords,
+        scan,
+    };
+    pub use crate::filter::{Band, Candidates, Labels, keep_at_most, keep_between, split_band};
+    pub use crate::gather::{Gather, Rows, prefetch};
+    pub use crate::hadamard::{Direction, HADAMARD_WIDTH, hadamard_round};
+    pub use crate::nibbles::{NIBBLE_CHUNK, nibble_dots};
+    pub use crate::panel::{ByteRows, PANEL_WIDTH, Panel};
+}

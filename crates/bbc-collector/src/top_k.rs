@@ -1,0 +1,91 @@
+//! The top k of a slice, in order.
+
+use crate::collector::{Collector, Entry};
+use crate::sort::Sorter;
+
+/// Which scores are the best.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// The smallest, as for distances.
+    Smallest,
+    /// The largest, as for similarities.
+    Largest,
+}
+
+/// The best scores of a slice, best first; equal scores are ordered by position.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TopK {
+    scores: Vec<f32>,
+    positions: Vec<usize>,
+}
+
+impl TopK {
+    /// The scores.
+    pub fn scores(&self) -> &[f32] {
+        &self.scores
+    }
+
+    /// Where each score stands in the slice.
+    pub fn positions(&self) -> &[usize] {
+        &self.positions
+    }
+
+    /// The scores and their positions, without a copy.
+    pub fn into_parts(self) -> (Vec<f32>, Vec<usize>) {
+        (self.scores, self.positions)
+    }
+}
+
+/// A score is NaN, which has no rank.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the score at position {position} is NaN")]
+pub struct NanScore {
+    position: usize,
+}
+
+impl NanScore {
+    /// The position of the first NaN.
+    pub fn position(&self) -> usize {
+        self.position
+    }
+}
+
+/// The `k` best of `scores`, or all if they are fewer: the start of a stable sort, in linear time.
+///
+/// # Errors
+/// If a score is NaN.
+pub fn top_k(scores: &[f32], k: usize, order: Order) -> Result<TopK, NanScore> {
+    top_k_in_parts(scores, k, order, u32::MAX as usize)
+}
+
+/// A collector's ids have 32 bits, so a longer slice is taken in parts.
+fn top_k_in_parts(scores: &[f32], k: usize, order: Order, part_len: usize) -> Result<TopK, NanScore> {
+    let sign = if order == Order::Largest { -1.0 } else { 1.0 };
+    let mut positions = Vec::new();
+    for (number, part) in scores.chunks(part_len).enumerate() {
+        let mut collector = Collector::new(k.min(part.len()));
+        if !collector.push_signed(part, 0, sign) {
+            return Err(NanScore { position: scores.iter().take_while(|score| !score.is_nan()).count() });
+        }
+        let best = collector.finish();
+        let costs: Vec<_> = best.iter().map(Entry::score).collect();
+        let position = |at: usize| number * part_len + best[at].id() as usize;
+        positions.extend(Sorter::default().order(&costs, position).map(position));
+        if number > 0 {
+            positions.sort_by_key(|&position| crate::ordered::ordered(sign * scores[position]));
+            positions.truncate(k);
+        }
+    }
+    Ok(TopK { scores: positions.iter().map(|&position| scores[position]).collect(), positions })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parts_merge_into_the_same_result() {
+        let scores: Vec<f32> = (0..1000).map(|n| (n * 37 % 101) as f32).collect();
+        assert_eq!(top_k_in_parts(&scores, 150, Order::Largest, 120), top_k(&scores, 150, Order::Largest));
+    }
+}

@@ -1,0 +1,75 @@
+//! The lists that are near a query.
+
+use bbc_simd::Simd;
+use bbc_simd::internal::{ByteRows, PANEL_WIDTH, Panel};
+
+use crate::row_count;
+
+/// Ranks lists for a query, from a copy of their centroids that takes a byte a value.
+///
+/// The rounding is about 1% of the spread of the dot products, and grows with the vectors' distance from the
+/// origin: centre them first if they lie far from it.
+#[derive(Clone, Debug)]
+pub struct Router {
+    simd: Simd,
+    dim: usize,
+    panels: Vec<Panel>,
+    squared_norms: Vec<f32>,
+}
+
+/// Memory that routing reuses between queries.
+#[derive(Clone, Debug, Default)]
+pub struct RouteScratch(ByteRows);
+
+impl Router {
+    /// Prepares `centroids` of `dim` values each.
+    ///
+    /// # Panics
+    /// If they do not divide into such rows.
+    pub fn new(centroids: &[f32], dim: usize) -> Self {
+        let simd = Simd::default();
+        let mut squared_norms = Vec::with_capacity(row_count(centroids, dim));
+        squared_norms.extend(centroids.chunks_exact(dim).map(|centroid| simd.dot(centroid, centroid)));
+        let panels =
+            centroids.chunks(PANEL_WIDTH * dim).map(|group| Panel::new(simd, group, dim, |_| 0.0)).collect();
+        Self { simd, dim, panels, squared_norms }
+    }
+
+    /// The `count` lists whose centroids are nearest to `query` by Euclidean distance, nearest first.
+    ///
+    /// # Panics
+    /// If `query` is not as long as a centroid.
+    pub fn nearest(&self, query: &[f32], count: usize) -> Vec<u32> {
+        let (mut costs, mut lists) = (Vec::new(), Vec::new());
+        approximate_dots(self, query, &mut RouteScratch::default(), &mut costs);
+        costs.iter_mut().zip(&self.squared_norms).for_each(|(cost, norm)| *cost = norm - 2.0 * *cost);
+        rank_lists(&costs, count, &mut lists);
+        lists
+    }
+}
+
+/// Replaces `dots` by about the dot product of `query` with each centroid.
+pub fn approximate_dots(router: &Router, query: &[f32], scratch: &mut RouteScratch, dots: &mut Vec<f32>) {
+    assert_eq!(query.len(), router.dim, "the query must be as long as a centroid");
+    scratch.0.clear();
+    scratch.0.push(router.simd, query);
+    dots.clear();
+    let mut scores = [[0.0; PANEL_WIDTH]];
+    for panel in &router.panels {
+        panel.score(router.simd, &scratch.0, &mut scores, &mut [0.0]);
+        dots.extend(scores[0].iter().map(|score| -score));
+    }
+    dots.truncate(router.squared_norms.len());
+}
+
+/// Replaces `lists` by the `count` lists of lowest cost, lowest first.
+pub fn rank_lists(costs: &[f32], count: usize, lists: &mut Vec<u32>) {
+    let by_cost = |a: &u32, b: &u32| costs[*a as usize].total_cmp(&costs[*b as usize]).then(a.cmp(b));
+    lists.clear();
+    lists.extend(0..costs.len() as u32);
+    if count < lists.len() {
+        lists.select_nth_unstable_by(count, by_cost);
+        lists.truncate(count);
+    }
+    lists.sort_unstable_by(by_cost);
+}

@@ -1,0 +1,95 @@
+//! Early re-ranking: the paper's Algorithm 4.
+
+use bbc_collector::Collector;
+use bbc_collector::internal::threshold_at_rank;
+
+use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
+
+/// Re-ranks a fixed number of candidates, for estimates without bounds.
+///
+/// Rows that are predicted to end among the candidates are re-ranked while their list is being scanned.
+#[derive(Clone, Debug, Default)]
+pub struct Early {
+    /// Collects the candidates, as places in `rows`.
+    collector: Collector,
+    candidates: usize,
+    total: usize,
+    scanned: usize,
+    predicted_threshold: f32,
+    /// The rows scanned when that was last predicted.
+    predicted_at: usize,
+    rows: Vec<u32>,
+    /// One more for being a candidate in the end, one less for having been re-ranked early.
+    owed: Vec<i8>,
+    batch: Vec<u32>,
+    shortlist: Shortlist,
+}
+
+impl Early {
+    /// Sets the number of buckets, within 8 to 255. See [`bbc_collector::bucket_count`].
+    #[must_use]
+    pub fn with_buckets(self, buckets: usize) -> Self {
+        Self { collector: self.collector.with_buckets(buckets), ..self }
+    }
+
+    /// Begins a query for the top `k` among the best `candidates` (at least k) of `total` rows to be scanned.
+    pub fn start(&mut self, k: usize, candidates: usize, total: usize) {
+        (self.candidates, self.total) = (candidates.max(k), total);
+        (self.scanned, self.predicted_at, self.predicted_threshold) = (0, 0, f32::NEG_INFINITY);
+        self.collector.reset(self.candidates);
+        self.shortlist.reset(k);
+        self.rows.clear();
+        self.owed.clear();
+    }
+
+    /// Re-ranks the rows from place `start` on whose `owed` is `wanted`.
+    fn rerank(&mut self, start: usize, wanted: i8, exact: &mut dyn Distances) {
+        self.batch.resize(self.rows.len() - start, 0);
+        let mut count = 0;
+        for (&row, &owed) in self.rows[start..].iter().zip(&self.owed[start..]) {
+            self.batch[count] = row;
+            count += usize::from(owed == wanted);
+        }
+        self.shortlist.score(&self.batch[..count], exact);
+    }
+}
+
+impl Reranker for Early {
+    fn limit(&self) -> f32 {
+        self.collector.threshold()
+    }
+
+    fn push(&mut self, estimates: Estimates<'_>, exact: &mut dyn Distances) {
+        let start = self.rows.len();
+        self.rows.extend_from_slice(estimates.rows);
+        self.collector.push(estimates.values, start as u32);
+        self.scanned += estimates.scanned;
+        if self.scanned > self.predicted_at + self.predicted_at / 4 {
+            // If the rows so far were typical, they would hold their share of the candidates. They are nearer
+            // than typical, so the prediction errs on the side of re-ranking too few.
+            let share = (self.scanned as f64 / self.total as f64).min(1.0);
+            self.predicted_threshold =
+                threshold_at_rank(&mut self.collector, (share * self.candidates as f64) as usize);
+            self.predicted_at = self.scanned;
+        }
+        let threshold = self.predicted_threshold;
+        self.owed.extend(estimates.values.iter().map(|&estimate| -i8::from(estimate < threshold)));
+        self.rerank(start, -1, exact);
+    }
+
+    fn finish(&mut self, exact: &mut dyn Distances) -> &Shortlist {
+        for candidate in self.collector.finish() {
+            self.owed[candidate.id() as usize] += 1;
+        }
+        self.rerank(0, 1, exact);
+        &self.shortlist
+    }
+}
+
+/// The memory that `early` holds.
+pub fn capacity_bytes(early: &Early) -> usize {
+    4 * (early.rows.capacity() + early.batch.capacity())
+        + early.owed.capacity()
+        + bbc_collector::internal::capacity_bytes(&early.collector)
+        + early.shortlist.capacity_bytes()
+}

@@ -1,0 +1,94 @@
+//! The operations that a backend provides. Every vector has 16 lanes, however many registers that takes.
+
+pub(crate) const LANES: usize = 16;
+/// The bytes of a cache line, and of one vector.
+pub(crate) const LINE: usize = 64;
+
+/// A token that proves that the CPU has a backend's instructions.
+///
+/// Operations take arrays of exactly the size that they touch, so the kernels above them need no `unsafe`.
+pub(crate) trait Lanes: Copy {
+    /// Sixteen `f32`, or any 32-bit values on their way through `compress`.
+    type Floats: Copy;
+    /// Sixteen `i32`.
+    type Ints: Copy;
+
+    /// Whether 16 vectors fit in registers, and `compress` is too cheap to branch around.
+    const WIDE: bool = false;
+
+    fn name(self) -> &'static str;
+
+    /// Runs `kernel` with the backend's instructions enabled. It must be `#[inline(always)]` to gain from that.
+    fn enter<R>(self, kernel: impl FnOnce() -> R) -> R {
+        kernel()
+    }
+
+    #[inline(always)]
+    fn load(self, values: &[f32; LANES]) -> Self::Floats {
+        self.load_bits(bytemuck::cast_ref(values))
+    }
+
+    #[inline(always)]
+    fn load_u32(self, values: &[u32; LANES]) -> Self::Floats {
+        self.load_bits(bytemuck::cast_ref(values))
+    }
+
+    fn load_bits(self, bytes: &[u8; LINE]) -> Self::Floats;
+    fn load_f16(self, bytes: &[u8; 2 * LANES]) -> Self::Floats;
+    fn load_u8(self, bytes: &[u8; LANES]) -> Self::Floats;
+    /// The low and the high bfloat16 of each lane.
+    fn load_bf16_pairs(self, bytes: &[u8; LINE]) -> (Self::Floats, Self::Floats);
+    fn splat(self, value: f32) -> Self::Floats;
+    /// The bits of `first`, `first + 1` and so on.
+    fn count_from(self, first: u32) -> Self::Floats;
+    fn to_array(self, values: Self::Floats) -> [f32; LANES];
+    fn to_floats(self, values: Self::Ints) -> Self::Floats;
+    fn zero_ints(self) -> Self::Ints;
+
+    fn add(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    fn sub(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    fn mul(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    /// `a * b + c`.
+    fn mul_add(self, a: Self::Floats, b: Self::Floats, c: Self::Floats) -> Self::Floats;
+    /// The smaller one; `b` where `a` is NaN.
+    fn min(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    /// The larger one, where neither is NaN.
+    fn max(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    fn sum(self, values: Self::Floats) -> f32;
+    fn smallest(self, values: Self::Floats) -> f32;
+    /// Bit i is set where `a[i] <= b[i]`.
+    fn at_most(self, a: Self::Floats, b: Self::Floats) -> u16;
+    /// Moves the lanes that `mask` picks to the front. The other lanes hold anything.
+    fn compress(self, mask: u16, values: Self::Floats) -> [f32; LANES];
+
+    /// For each of 16 rows, the sum of the table entries that its 4-bit codes pick: see `BlockLayout`.
+    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]]) -> Self::Ints;
+    /// The dot product of the low nibbles of `codes` with `low`, plus that of the high ones with `high`.
+    fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32;
+    /// Adds to lane i the dot product of `quad` with bytes 4i to 4i + 3 of `quads`, which are below 128.
+    fn add_quad_dots(self, sums: Self::Ints, quads: &[u8; LINE], quad: [i8; 4]) -> Self::Ints;
+}
+
+/// For each mask, the shuffle that moves its lanes to the front, where a lane has `parts` indices.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub(super) const fn compress_orders<const MASKS: usize, const LEN: usize>(
+    parts: usize,
+) -> [[u8; LEN]; MASKS] {
+    let mut orders = [[0; LEN]; MASKS];
+    let mut mask = 0;
+    while mask < MASKS {
+        let (mut from, mut to) = (0, 0);
+        while from < LEN {
+            if mask >> (from / parts) & 1 == 1 {
+                orders[mask][to] = from as u8;
+                to += 1;
+            }
+            from += 1;
+        }
+        mask += 1;
+    }
+    orders
+}
+
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub(super) const LANE_NUMBERS: [u32; LANES] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];

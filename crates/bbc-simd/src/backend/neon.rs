@@ -1,0 +1,276 @@
+//! NEON, with or without the dot-product extension. A vector is four registers.
+
+use std::arch::aarch64::*;
+use std::arch::{asm, is_aarch64_feature_detected};
+
+use bytemuck::cast;
+
+use super::lanes::{LANE_NUMBERS, compress_orders};
+use super::{LANES, LINE, Lanes};
+
+type Floats = [float32x4_t; 4];
+type Ints = [int32x4_t; 4];
+
+static COMPRESS_ORDERS: [[u8; 16]; 16] = compress_orders(4);
+
+/// A row's 8 entries a line, of up to 255 each, fill 16 bits after this many lines.
+const LINES_PER_FLUSH: usize = 32;
+
+/// Evaluates `$body` for each of the four registers.
+macro_rules! each {
+    (|$i:ident| $body:expr) => {
+        [
+            {
+                let $i = 0;
+                $body
+            },
+            {
+                let $i = 1;
+                $body
+            },
+            {
+                let $i = 2;
+                $body
+            },
+            {
+                let $i = 3;
+                $body
+            },
+        ]
+    };
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Neon<const DOT: bool>(());
+
+impl<const DOT: bool> Neon<DOT> {
+    pub(super) fn detect() -> Option<Self> {
+        let supported =
+            is_aarch64_feature_detected!("neon") && (!DOT || is_aarch64_feature_detected!("dotprod"));
+        supported.then_some(Self(()))
+    }
+
+    /// Adds to each lane the dot product of its four bytes of `a` and of `b`.
+    #[inline(always)]
+    fn add_dots(self, sums: int32x4_t, a: int8x16_t, b: int8x16_t) -> int32x4_t {
+        with_token! {
+            if DOT {
+                return sdot(sums, a, b);
+            }
+            let (low, high) = (vmull_s8(vget_low_s8(a), vget_low_s8(b)), vmull_high_s8(a, b));
+            vaddq_s32(sums, vpaddq_s32(vpaddlq_s16(low), vpaddlq_s16(high)))
+        }
+    }
+}
+
+#[inline]
+#[target_feature(enable = "dotprod")]
+fn sdot(mut sums: int32x4_t, a: int8x16_t, b: int8x16_t) -> int32x4_t {
+    // SAFETY: the instruction touches only its registers, and this function requires its feature.
+    unsafe {
+        asm!(
+            "sdot {0:v}.4s, {1:v}.16b, {2:v}.16b",
+            inout(vreg) sums, in(vreg) a, in(vreg) b,
+            options(pure, nomem, nostack),
+        );
+    }
+    sums
+}
+
+impl<const DOT: bool> Lanes for Neon<DOT> {
+    type Floats = Floats;
+    type Ints = Ints;
+
+    fn name(self) -> &'static str {
+        "neon"
+    }
+
+    #[inline(always)]
+    fn enter<R>(self, kernel: impl FnOnce() -> R) -> R {
+        #[target_feature(enable = "dotprod")]
+        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
+            kernel()
+        }
+        with_token! { if DOT { enabled(kernel) } else { kernel() } }
+    }
+
+    #[inline(always)]
+    fn load_bits(self, bytes: &[u8; LINE]) -> Floats {
+        cast(*bytes)
+    }
+
+    #[inline(always)]
+    fn to_array(self, values: Floats) -> [f32; LANES] {
+        cast(values)
+    }
+
+    #[inline(always)]
+    fn zero_ints(self) -> Ints {
+        cast([0; LANES])
+    }
+
+    #[inline(always)]
+    fn load_f16(self, bytes: &[u8; 2 * LANES]) -> Floats {
+        with_token! {
+            let quarters: [uint16x4_t; 4] = cast(*bytes);
+            each!(|i| {
+                let widened: float32x4_t;
+                asm!("fcvtl {0:v}.4s, {1:v}.4h", out(vreg) widened, in(vreg) quarters[i], options(pure, nomem, nostack));
+                widened
+            })
+        }
+    }
+
+    #[inline(always)]
+    fn load_u8(self, bytes: &[u8; LANES]) -> Floats {
+        with_token! {
+            let bytes: uint8x16_t = cast(*bytes);
+            self.to_floats(cast(widen([vmovl_u8(vget_low_u8(bytes)), vmovl_high_u8(bytes)])))
+        }
+    }
+
+    #[inline(always)]
+    fn load_bf16_pairs(self, bytes: &[u8; LINE]) -> (Floats, Floats) {
+        with_token! {
+            let (pairs, high): (Ints, _) = (cast(*bytes), vdupq_n_s32(!0xffff));
+            (cast(each!(|i| vshlq_n_s32::<16>(pairs[i]))), cast(each!(|i| vandq_s32(pairs[i], high))))
+        }
+    }
+
+    #[inline(always)]
+    fn splat(self, value: f32) -> Floats {
+        with_token! { [vdupq_n_f32(value); 4] }
+    }
+
+    #[inline(always)]
+    fn count_from(self, first: u32) -> Floats {
+        with_token! {
+            let numbers: Ints = cast(LANE_NUMBERS);
+            cast(each!(|i| vaddq_s32(vdupq_n_s32(first as i32), numbers[i])))
+        }
+    }
+
+    #[inline(always)]
+    fn to_floats(self, values: Ints) -> Floats {
+        with_token! { each!(|i| vcvtq_f32_s32(values[i])) }
+    }
+
+    #[inline(always)]
+    fn add(self, a: Floats, b: Floats) -> Floats {
+        with_token! { each!(|i| vaddq_f32(a[i], b[i])) }
+    }
+
+    #[inline(always)]
+    fn sub(self, a: Floats, b: Floats) -> Floats {
+        with_token! { each!(|i| vsubq_f32(a[i], b[i])) }
+    }
+
+    #[inline(always)]
+    fn mul(self, a: Floats, b: Floats) -> Floats {
+        with_token! { each!(|i| vmulq_f32(a[i], b[i])) }
+    }
+
+    #[inline(always)]
+    fn min(self, a: Floats, b: Floats) -> Floats {
+        with_token! { each!(|i| vbslq_f32(vcltq_f32(a[i], b[i]), a[i], b[i])) }
+    }
+
+    #[inline(always)]
+    fn mul_add(self, a: Floats, b: Floats, c: Floats) -> Floats {
+        with_token! { each!(|i| vfmaq_f32(c[i], a[i], b[i])) }
+    }
+
+    #[inline(always)]
+    fn max(self, a: Floats, b: Floats) -> Floats {
+        with_token! { each!(|i| vmaxq_f32(a[i], b[i])) }
+    }
+
+    #[inline(always)]
+    fn sum(self, values: Floats) -> f32 {
+        with_token! {
+            vaddvq_f32(vaddq_f32(vaddq_f32(values[0], values[1]), vaddq_f32(values[2], values[3])))
+        }
+    }
+
+    #[inline(always)]
+    fn smallest(self, values: Floats) -> f32 {
+        with_token! {
+            vminvq_f32(vminq_f32(vminq_f32(values[0], values[1]), vminq_f32(values[2], values[3])))
+        }
+    }
+
+    #[inline(always)]
+    fn at_most(self, a: Floats, b: Floats) -> u16 {
+        with_token! {
+            let bits: [uint32x4_t; 4] = cast(LANE_NUMBERS.map(|lane| 1_u32 << lane));
+            let set = each!(|i| vandq_u32(vcleq_f32(a[i], b[i]), bits[i]));
+            vaddvq_u32(vorrq_u32(vorrq_u32(set[0], set[1]), vorrq_u32(set[2], set[3]))) as u16
+        }
+    }
+
+    #[inline(always)]
+    fn compress(self, mask: u16, values: Floats) -> [f32; LANES] {
+        with_token! {
+            let (mut picked, mut count) = ([0.0; LANES], 0);
+            for (i, quarter) in values.into_iter().enumerate() {
+                let lanes = usize::from(mask >> (4 * i) & 15);
+                let moved: [f32; 4] = cast(vqtbl1q_u8(cast(quarter), cast(COMPRESS_ORDERS[lanes])));
+                picked[count..][..4].copy_from_slice(&moved);
+                count += lanes.count_ones() as usize;
+            }
+            picked
+        }
+    }
+
+    #[inline(always)]
+    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]]) -> Ints {
+        with_token! {
+            let mut sums = self.zero_ints();
+            for (codes, table) in codes.chunks(LINES_PER_FLUSH).zip(table.chunks(LINES_PER_FLUSH)) {
+                let mut words = [vdupq_n_u16(0); 2];
+                for (line, [low_table, high_table]) in codes.iter().zip(table) {
+                    let [line, low_table, high_table]: [[uint8x16_t; 4]; 3] = cast([*line, *low_table, *high_table]);
+                    for i in 0..4 {
+                        let low = vqtbl1q_u8(low_table[i], vandq_u8(line[i], vdupq_n_u8(15)));
+                        let high = vqtbl1q_u8(high_table[i], vshrq_n_u8::<4>(line[i]));
+                        words[0] = vaddq_u16(words[0], vaddl_u8(vget_low_u8(low), vget_low_u8(high)));
+                        words[1] = vaddq_u16(words[1], vaddl_high_u8(low, high));
+                    }
+                }
+                let flushed: Ints = cast(widen(words));
+                sums = each!(|i| vaddq_s32(sums[i], flushed[i]));
+            }
+            sums
+        }
+    }
+
+    #[inline(always)]
+    fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32 {
+        with_token! {
+            let mut sums = self.zero_ints();
+            for ((codes, low), high) in codes.iter().zip(low).zip(high) {
+                let codes: [uint8x16_t; 2] = cast(*codes);
+                let [low, high]: [[int8x16_t; 2]; 2] = cast([*low, *high]);
+                for i in 0..2 {
+                    sums[i] = self.add_dots(sums[i], cast(vandq_u8(codes[i], vdupq_n_u8(15))), low[i]);
+                    sums[2 + i] = self.add_dots(sums[2 + i], cast(vshrq_n_u8::<4>(codes[i])), high[i]);
+                }
+            }
+            vaddvq_s32(vaddq_s32(vaddq_s32(sums[0], sums[1]), vaddq_s32(sums[2], sums[3])))
+        }
+    }
+
+    #[inline(always)]
+    fn add_quad_dots(self, sums: Ints, quads: &[u8; LINE], quad: [i8; 4]) -> Ints {
+        with_token! {
+            let (quads, quad): ([int8x16_t; 4], _) = (cast(*quads), cast(vdupq_n_s32(cast(quad))));
+            each!(|i| self.add_dots(sums[i], quads[i], quad))
+        }
+    }
+}
+
+#[inline]
+#[target_feature(enable = "neon")]
+fn widen([low, high]: [uint16x8_t; 2]) -> [uint32x4_t; 4] {
+    [vmovl_u16(vget_low_u16(low)), vmovl_high_u16(low), vmovl_u16(vget_low_u16(high)), vmovl_high_u16(high)]
+}

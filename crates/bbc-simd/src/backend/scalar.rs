@@ -1,0 +1,149 @@
+//! Plain Rust: the fallback, and the definition of what each operation means.
+
+use std::array::from_fn;
+
+use super::{LANES, LINE, Lanes};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Scalar;
+
+type Floats = [f32; LANES];
+
+impl Lanes for Scalar {
+    type Floats = Floats;
+    type Ints = [i32; LANES];
+
+    fn name(self) -> &'static str {
+        "scalar"
+    }
+
+    #[inline(always)]
+    fn load_bits(self, bytes: &[u8; LINE]) -> Floats {
+        bytemuck::cast(*bytes)
+    }
+
+    #[inline(always)]
+    fn load_f16(self, bytes: &[u8; 2 * LANES]) -> Floats {
+        bytemuck::cast::<_, [half::f16; LANES]>(*bytes).map(half::f16::to_f32)
+    }
+
+    #[inline(always)]
+    fn load_u8(self, bytes: &[u8; LANES]) -> Floats {
+        bytes.map(f32::from)
+    }
+
+    #[inline(always)]
+    fn load_bf16_pairs(self, bytes: &[u8; LINE]) -> (Floats, Floats) {
+        let pairs: [u32; LANES] = bytemuck::cast(*bytes);
+        (pairs.map(|pair| f32::from_bits(pair << 16)), pairs.map(|pair| f32::from_bits(pair & 0xffff_0000)))
+    }
+
+    #[inline(always)]
+    fn splat(self, value: f32) -> Floats {
+        [value; LANES]
+    }
+
+    #[inline(always)]
+    fn count_from(self, first: u32) -> Floats {
+        from_fn(|lane| f32::from_bits(first.wrapping_add(lane as u32)))
+    }
+
+    #[inline(always)]
+    fn to_array(self, values: Floats) -> Floats {
+        values
+    }
+
+    #[inline(always)]
+    fn to_floats(self, values: Self::Ints) -> Floats {
+        values.map(|value| value as f32)
+    }
+
+    #[inline(always)]
+    fn zero_ints(self) -> Self::Ints {
+        [0; LANES]
+    }
+
+    #[inline(always)]
+    fn add(self, a: Floats, b: Floats) -> Floats {
+        from_fn(|lane| a[lane] + b[lane])
+    }
+
+    #[inline(always)]
+    fn sub(self, a: Floats, b: Floats) -> Floats {
+        from_fn(|lane| a[lane] - b[lane])
+    }
+
+    #[inline(always)]
+    fn mul(self, a: Floats, b: Floats) -> Floats {
+        from_fn(|lane| a[lane] * b[lane])
+    }
+
+    #[inline(always)]
+    fn mul_add(self, a: Floats, b: Floats, c: Floats) -> Floats {
+        from_fn(|lane| a[lane] * b[lane] + c[lane])
+    }
+
+    #[inline(always)]
+    fn min(self, a: Floats, b: Floats) -> Floats {
+        from_fn(|lane| if a[lane] < b[lane] { a[lane] } else { b[lane] })
+    }
+
+    #[inline(always)]
+    fn max(self, a: Floats, b: Floats) -> Floats {
+        from_fn(|lane| if a[lane] > b[lane] { a[lane] } else { b[lane] })
+    }
+
+    #[inline(always)]
+    fn sum(self, values: Floats) -> f32 {
+        values.iter().sum()
+    }
+
+    #[inline(always)]
+    fn smallest(self, values: Floats) -> f32 {
+        values.into_iter().fold(f32::INFINITY, f32::min)
+    }
+
+    #[inline(always)]
+    fn at_most(self, a: Floats, b: Floats) -> u16 {
+        (0..LANES).fold(0, |mask, lane| mask | u16::from(a[lane] <= b[lane]) << lane)
+    }
+
+    #[inline(always)]
+    fn compress(self, mask: u16, values: Floats) -> Floats {
+        let (mut picked, mut count) = ([0.0; LANES], 0);
+        for (lane, value) in values.into_iter().enumerate() {
+            picked[count] = value;
+            count += usize::from(mask >> lane & 1);
+        }
+        picked
+    }
+
+    #[inline(always)]
+    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]]) -> Self::Ints {
+        let mut sums = [0; LANES];
+        for (line, [low, high]) in codes.iter().zip(table) {
+            for (at, &code) in line.iter().enumerate() {
+                let column = at / LANES * LANES;
+                sums[at % LANES] += i32::from(low[column + usize::from(code & 15)])
+                    + i32::from(high[column + usize::from(code >> 4)]);
+            }
+        }
+        sums
+    }
+
+    #[inline(always)]
+    fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32 {
+        let weights = low.as_flattened().iter().zip(high.as_flattened());
+        let product = |(&code, (&low, &high)): (&u8, (&i8, &i8))| {
+            i32::from(code & 15) * i32::from(low) + i32::from(code >> 4) * i32::from(high)
+        };
+        codes.as_flattened().iter().zip(weights).map(product).sum()
+    }
+
+    #[inline(always)]
+    fn add_quad_dots(self, sums: Self::Ints, quads: &[u8; LINE], quad: [i8; 4]) -> Self::Ints {
+        from_fn(|lane| {
+            (0..4).fold(sums[lane], |sum, at| sum + i32::from(quads[4 * lane + at]) * i32::from(quad[at]))
+        })
+    }
+}
