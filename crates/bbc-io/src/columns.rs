@@ -49,6 +49,13 @@ pub(crate) enum VectorColumns {
     Spread(Vec<usize>),
 }
 
+impl VectorColumns {
+    pub(crate) fn coordinate_names(&self, columns: &[Column]) -> Option<Vec<String>> {
+        let Self::Spread(taken) = self else { return None };
+        Some(taken.iter().map(|&index| columns[index].name.clone()).collect())
+    }
+}
+
 pub(crate) fn is_id_name(name: &str) -> bool {
     ID_NAMES.iter().any(|id| name.eq_ignore_ascii_case(id))
 }

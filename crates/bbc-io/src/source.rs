@@ -33,23 +33,20 @@ pub(crate) struct Source {
     pub(crate) dim: Option<usize>,
     pub(crate) metric: Option<MetricHint>,
     pub(crate) notes: Vec<String>,
+    /// The names of the columns, in a table with one for each coordinate.
+    pub(crate) coordinates: Option<Vec<String>>,
     pub(crate) open: Opener<dyn RowReader>,
 }
 
 impl Source {
     pub(crate) fn new(rows: u64, dim: u64, open: Opener<dyn RowReader>) -> Result<Self> {
         let dim = if rows == 0 && dim == 0 { None } else { Some(checked_dim(dim)?) };
-        Ok(Self { rows, dim, metric: None, notes: Vec::new(), open })
+        Ok(Self { rows, dim, open, ..Self::empty() })
     }
 
     pub(crate) fn empty() -> Self {
         let open = Box::new(|| Err(Error::changed()));
-        Self { rows: 0, dim: None, metric: None, notes: Vec::new(), open }
-    }
-
-    pub(crate) fn with_notes(mut self, notes: impl IntoIterator<Item = String>) -> Self {
-        self.notes.extend(notes);
-        self
+        Self { rows: 0, dim: None, metric: None, notes: Vec::new(), coordinates: None, open }
     }
 }
 

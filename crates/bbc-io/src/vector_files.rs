@@ -46,14 +46,23 @@ impl VectorFiles {
         let mut sources: Vec<Source> = Vec::new();
         let mut stamps = Vec::new();
         let mut first_dim = None;
+        let mut first_names = None;
         let mut rows = 0_u64;
         for path in &paths {
             stamps.push(stamp(path).map_err(|error| error.in_file(path))?);
-            let source = format::open_vectors(path, options).map_err(|error| error.in_file(path))?;
+            let mut source = format::open_vectors(path, options).map_err(|error| error.in_file(path))?;
             if let Some(dim) = source.dim {
                 let (expected, first) = *first_dim.get_or_insert((dim, path));
                 if dim != expected {
                     let cause = format!("has {dim} dimensions, but {} has {expected}", first.display());
+                    return Err(Error::usage(cause).in_file(path));
+                }
+            }
+            if let Some(names) = source.coordinates.take() {
+                let (expected, first) = first_names.get_or_insert_with(|| (names.clone(), path));
+                if names != *expected {
+                    let cause =
+                        format!("its columns differ in name or order from those of {}", first.display());
                     return Err(Error::usage(cause).in_file(path));
                 }
             }

@@ -48,6 +48,8 @@ fn files_that_are_not_one_set_are_refused() {
     let (a, b) = (scratch.file("a.csv", "5,6"), scratch.file("b.csv", "5,6,7"));
     assert_refused(list_files([&a, &a]), Usage, "given twice");
     assert_refused(VectorFiles::open([a, b], &ReadOptions::new()), Usage, "b.csv: has 3 dimensions, but");
+    let swapped = [scratch.file("a.csv", "x,y\n5,6"), scratch.file("b.csv", "y,x\n6,5")];
+    assert_refused(VectorFiles::open(swapped, &ReadOptions::new()), Usage, "differ in name or order");
 }
 
 #[test]

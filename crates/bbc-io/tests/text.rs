@@ -93,6 +93,12 @@ fn broken_or_ambiguous_text_is_refused_with_its_place() {
         ("1,5;2.5\n", "different decimal marks"),
         ("1,234\t5\n2,345\t6\n", "thousands separator"),
         ("1.234;5\n2.345;6\n", "thousands separator"),
+        ("0,5;1.234,5\n0,5;2.345,5\n", "row 0 (line 1): \"1.234,5\" is not a number"),
+        ("x,y\n0.5,(1.5)\n", "\"(1.5)\" is not a number"),
+        ("x,y\n0.5,3 kg\n1.5,4 kg\n2.5,0.5\n", "\"3 kg\" is not a number"),
+        ("#DIV/0!,1.5,2\n3,4,5\n6,7,8\n", "row 0 (line 1): \"#DIV/0!\" is not a number"),
+        (",1,2,3\n0.5,1,2,3\n0.5,1,2,3\n", "row 0 (line 1): a value is missing"),
+        ("t,x\na,1.5\nb,2\nTotal,3.5\n", "row 2 (line 4): the last row is labelled as a total"),
         ("0,1,2,3\n9,8,7,6\n", "may be a header or a vector"),
         ("1.5,1e39\n", "too large for float32"),
         ("just\nsome\nwords\n", "holds no vectors"),
@@ -119,6 +125,7 @@ fn json_lines_as_python_writes_them() {
     assert_eq!(read_json(text).unwrap().values(), ROWS);
     assert_refused(read_json("{\"v\": [1]}\n{\"v\": [NaN]}"), Format, "row 1 (line 2)");
     assert_refused(read_json("{\"v\": [1]}\n{\"w\": [1]}"), Format, "row 1 (line 2): has no field \"v\"");
+    assert_refused(read_json("{\"v\": [null, 1]}"), Format, "\"null\" is not a number");
     assert_refused(read_json("[[1, 2], [3, 4]]"), Format, "is not JSON Lines");
 }
 
@@ -130,6 +137,7 @@ fn ids_in_text() {
         "0,1,2\n9007199254740993",
         "0 1\n2 9007199254740993",
         "[0, 1, 2, 9007199254740993]",
+        "title,id\ndoc 1,0\ndoc 2,1\ndoc 3,2\ndoc 4,9007199254740993\n",
         "key\r\n0\r\n1.0\r\n2.000000e+00\r\n9007199254740993\r\n",
         ",0\n0,0\n1,1\n2,2\n3,9007199254740993\n",
         "title\tID\na\t0\nb\t1\nc\t2\nd\t9007199254740993\n",

@@ -112,6 +112,7 @@ pub(crate) fn open(path: &Path, options: &ReadOptions) -> Result<Source> {
         let (columns, leaves) = describe(&file);
         let id = columns::id_column(&columns, options)?;
         let (vector, note) = columns::vector_columns(&columns, id, options)?;
+        let (notes, coordinates) = (Vec::from_iter(note), vector.coordinate_names(&columns));
         let layout = match vector {
             VectorColumns::List(index) => {
                 let schema = file.metadata().file_metadata().schema_descr();
@@ -133,7 +134,7 @@ pub(crate) fn open(path: &Path, options: &ReadOptions) -> Result<Source> {
         };
         let (path, id) = (path.to_owned(), id.map(|index| leaves[index]));
         let open = move || guarded(FORMAT, || ParquetReader::boxed(&open_file(&path)?.0, &layout, id, dim));
-        Ok(Source::new(rows, dim as u64, Box::new(open))?.with_notes(note))
+        Ok(Source { notes, coordinates, ..Source::new(rows, dim as u64, Box::new(open))? })
     })
 }
 

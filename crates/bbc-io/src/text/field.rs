@@ -7,7 +7,8 @@ use crate::{Error, Result};
 
 const UNICODE_MINUS: &str = "\u{2212}";
 const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
-const MISSING: [&str; 7] = ["", "na", "n/a", "#n/a", "<na>", "null", "none"];
+const MISSING: [&str; 12] =
+    ["", "na", "n/a", "<na>", "null", "none", "#n/a", "#div/0!", "#name?", "#num!", "#ref!", "#value!"];
 
 /// Brackets around a list, as JSON, Python, NumPy, PyTorch and PostgreSQL print them.
 const BRACKETS: [(&str, u8); 6] =
@@ -30,6 +31,8 @@ impl Kind {
             if is_integers(field) && !field.contains(&b',') { Self::Integer } else { Self::Float }
         } else if is_missing(field) {
             Self::Missing
+        } else if is_formatted_number(field) {
+            Self::Float
         } else if is_list(field) {
             if is_integers(field) { Self::IntegerList } else { Self::FloatList }
         } else {
@@ -52,6 +55,26 @@ impl Kind {
 
 fn is_missing(field: &[u8]) -> bool {
     MISSING.iter().any(|missing| field.eq_ignore_ascii_case(missing.as_bytes()))
+}
+
+/// Whether this is a number as accounts show it: `1.234,5`, `(1.5)`, `1.5-` or `15%`. Such a field is refused when
+/// it is read. As text, its column would be left out.
+fn is_formatted_number(field: &[u8]) -> bool {
+    const LONGEST: usize = 32;
+    if field.len() > LONGEST {
+        return false;
+    }
+    if let [b'(', plain @ .., b')'] | [plain @ .., b'-' | b'%'] = field {
+        return number(plain).is_some();
+    }
+    let Ok(text) = str::from_utf8(field) else { return false };
+    let groups: Vec<&str> =
+        text.trim_start_matches('-').split(['.', ',', '\'', ' ', '\u{a0}', '\u{202f}']).collect();
+    let is_digits = |group: &&str| !group.is_empty() && group.bytes().all(|byte| byte.is_ascii_digit());
+    groups.iter().all(is_digits)
+        && groups[0].len() <= 3
+        && groups.get(1).is_some_and(|group| group.len() == 3)
+        && groups[1..groups.len() - 1].iter().all(|group| group.len() == 3)
 }
 
 /// Without white space at either end.
@@ -148,7 +171,7 @@ pub(super) fn items(field: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// A list in brackets is known by its first item, so that a fault later in it is reported as one.
 fn is_list(field: &[u8]) -> bool {
     if bracketed(field).is_some() {
-        return items(field).next().and_then(number).is_some();
+        return items(field).find(|item| !is_missing(item)).and_then(number).is_some();
     }
     field.first().is_some_and(|byte| !byte.is_ascii_alphabetic())
         && items(field).all(|item| number(item).is_some())

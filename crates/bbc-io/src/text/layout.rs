@@ -1,17 +1,14 @@
-//! Finds a text table's separator, header and first row from a sample of its first records.
+//! Finds a text table's header and first row from a sample of its first records.
 
-use std::cmp::Reverse;
 use std::path::Path;
 
-use super::field::{self, Kind};
+use super::field::Kind;
 use super::lines::decode;
 use super::records::{Record, Records, SPACES};
+use super::separator::best_sample;
 use crate::columns::is_id_name;
 use crate::error::quoted;
 use crate::{Error, Result};
-
-const SAMPLE_RECORDS: usize = 100;
-const SAMPLE_BYTES: usize = 1 << 20;
 
 /// From this many numbers on, a row that counts 0, 1, 2, ... is unlikely to be a vector.
 const LONG_COUNT: usize = 4;
@@ -56,7 +53,7 @@ impl Layout {
             }
             return Ok(layout);
         };
-        (layout.width, layout.numbers) = (typical.len(), count_numbers(typical));
+        (layout.width, layout.numbers) = (typical.len(), typical.count_numbers());
         let first_data = sample.iter().position(|record| !layout.is_prose(record)).unwrap_or(0);
         let (prose, rows) = sample.split_at(first_data);
         layout.preamble = first_data;
@@ -85,8 +82,8 @@ impl Layout {
 
     /// Whether a record is words rather than a row, even a damaged one.
     fn is_prose(&self, record: &Record) -> bool {
-        let numbers = count_numbers(record);
-        if record.field(0).starts_with(b"#") && (record.len() != self.width || numbers < self.numbers) {
+        let numbers = record.count_numbers();
+        if record.starts_like_comment() && (record.len() != self.width || numbers < self.numbers) {
             return true;
         }
         let is_word =
@@ -117,8 +114,7 @@ impl Layout {
             } else if self.separator == SPACES && names.len() != self.width {
                 continue;
             } else if !names_last {
-                if data.iter().filter(is_named).count() * 2 > data.len() && !record.field(0).starts_with(b"#")
-                {
+                if data.iter().filter(is_named).count() * 2 > data.len() && !record.starts_like_comment() {
                     let cause =
                         format!("the header has {} names, but rows have {} fields", names.len(), self.width);
                     return Err(Error::format(cause).at_line(record.line));
@@ -127,7 +123,7 @@ impl Layout {
             }
             let fits = names.len() == self.width;
             let is_final =
-                fits && self.width > 1 && self.separator != SPACES && !record.field(0).starts_with(b"#");
+                fits && self.width > 1 && self.separator != SPACES && !record.starts_like_comment();
             found = Some((index, names));
             // What follows a header that surely is one is a row, and must not be skipped as a title.
             if is_final {
@@ -170,7 +166,7 @@ impl Layout {
         let has_label =
             (0..first.len()).any(|index| typical.kind(index).is_data() && !first.kind(index).is_data());
         if has_label || typical.kinds().any(Kind::is_list) {
-            return Ok(counts_from(0) || (numbers.len() > 1 && counts_from(1)));
+            return Ok(counts_from(0) || (first.kind(0) == Kind::Text && numbers.len() > 1 && counts_from(1)));
         }
         if subject == Subject::Ids || self.separator == SPACES || !counts_from(0) {
             return Ok(false);
@@ -217,9 +213,9 @@ impl Rows {
     pub(super) fn next_row(&mut self) -> Result<Option<&Record>> {
         let (layout, row) = (&self.layout, &mut self.row);
         while self.records.read(row)? {
-            let is_comment = row.text().starts_with(b"#")
+            let is_comment = row.starts_like_comment()
                 && !row.kinds().any(Kind::is_list)
-                && count_numbers(row) * 2 < layout.numbers
+                && row.count_numbers() * 2 < layout.numbers
                 && (row.len() != layout.width || layout.width == 1 || layout.separator == SPACES);
             if is_comment {
                 continue;
@@ -263,80 +259,11 @@ fn has_row_names(rows: &[Record]) -> bool {
         && rows.iter().zip(1_usize..).all(|(row, number)| row.field(0) == number.to_string().as_bytes())
 }
 
-fn count_numbers(record: &Record) -> usize {
-    record.kinds().filter(|kind| kind.is_data()).count()
-}
-
 /// A record of the commonest shape among those with numbers.
 fn typical_row(sample: &[Record]) -> Option<&Record> {
     let shapes: Vec<(usize, usize)> =
-        sample.iter().map(|record| (count_numbers(record), record.len())).collect();
+        sample.iter().map(|record| (record.count_numbers(), record.len())).collect();
     let frequency = |shape| shapes.iter().filter(|&&other| other == shape).count();
     let with_numbers = sample.iter().zip(&shapes).filter(|(_, shape)| shape.0 > 0);
     with_numbers.max_by_key(|&(_, &shape)| (frequency(shape), shape)).map(|(record, _)| record)
-}
-
-/// The first records, and the error that cut them short.
-fn sample(path: &Path, separator: u8) -> Result<(Vec<Record>, Option<Error>)> {
-    let mut records = Records::open(path, separator)?;
-    let (mut sample, mut record, mut bytes) = (Vec::new(), Record::default(), 0);
-    while sample.len() < SAMPLE_RECORDS && (bytes < SAMPLE_BYTES || sample.len() < 3) {
-        match records.read(&mut record) {
-            Ok(true) if record.text().contains(&0) => {
-                return Err(Error::format("is binary, not text").at_line(record.line));
-            }
-            Ok(true) => sample.push(record.clone()),
-            Ok(false) => break,
-            Err(error) => return Ok((sample, Some(error))),
-        }
-        bytes += record.text().len();
-    }
-    Ok((sample, None))
-}
-
-/// The separator under which most of the sample's digits belong to numbers, and that sample.
-fn best_sample(path: &Path) -> Result<(u8, Vec<Record>)> {
-    let mut candidates = Vec::new();
-    let mut has_tabs = false;
-    for separator in [b',', b'\t', b';', b'|', SPACES] {
-        // Where tabs separate the fields, spaces are part of them.
-        if separator == SPACES && has_tabs {
-            continue;
-        }
-        let (records, error) = sample(path, separator)?;
-        if separator == b'\t' {
-            has_tabs = records.iter().filter(|record| record.len() > 1).count() * 2 > records.len();
-        }
-        candidates.push((separator, records, error));
-    }
-    // Records may span lines, so the samples are compared on the lines that they all cover.
-    let is_full = |records: &[Record]| {
-        records.len() == SAMPLE_RECORDS
-            || records.iter().map(|record| record.text().len()).sum::<usize>() >= SAMPLE_BYTES
-    };
-    let full = candidates.iter().filter(|(_, records, _)| is_full(records));
-    let last_line = full.filter_map(|(_, records, _)| Some(records.last()?.line)).min().unwrap_or(u64::MAX);
-    let best = candidates.into_iter().min_by_key(|(separator, records, _)| {
-        let shared = records.iter().filter(|record| record.line <= last_line);
-        Reverse(shared.map(|record| number_score(record, *separator)).sum::<usize>())
-    });
-    match best.ok_or_else(Error::changed)? {
-        (.., Some(error)) => Err(error),
-        (separator, records, None) => Ok((separator, records)),
-    }
-}
-
-/// Counts the digits that make numbers. Any row of numbers is a list without brackets under the wrong separator,
-/// so such a list counts less than its items would, and only beside another field.
-fn number_score(record: &Record, separator: u8) -> usize {
-    let score = |field: &[u8]| {
-        let digits = field.iter().filter(|byte| byte.is_ascii_digit()).count().max(1);
-        match Kind::of(field) {
-            kind if !kind.is_data() => 0,
-            kind if kind.is_number() || field::bracketed(field).is_some() => 2 * digits,
-            _ if record.len() > 1 && separator != SPACES => 2 * digits - 1,
-            _ => 0,
-        }
-    };
-    record.fields().map(score).sum()
 }

@@ -6,6 +6,7 @@ pub(crate) mod json_lines;
 mod layout;
 mod lines;
 mod records;
+mod separator;
 pub(crate) mod table;
 
 use std::path::Path;

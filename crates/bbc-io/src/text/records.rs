@@ -49,6 +49,16 @@ impl Record {
         self.fields().map(Kind::of)
     }
 
+    /// How many fields are numbers or lists of them.
+    pub(super) fn count_numbers(&self) -> usize {
+        self.kinds().filter(|kind| kind.is_data()).count()
+    }
+
+    /// Whether it starts with `#`, and not for a spreadsheet's `#N/A` or the like.
+    pub(super) fn starts_like_comment(&self) -> bool {
+        self.text.starts_with(b"#") && self.kind(0) == Kind::Text
+    }
+
     /// Joins the first `count` fields into one.
     pub(super) fn join_first(&mut self, count: usize) {
         self.fields[count - 1].start = self.fields[0].start;

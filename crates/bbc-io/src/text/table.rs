@@ -10,6 +10,9 @@ use crate::error::quoted;
 use crate::source::{MAX_DIM, RowReader, Source};
 use crate::{Error, ReadOptions, Result};
 
+/// How spreadsheets label a last row of sums.
+const TOTAL_LABELS: [&str; 3] = ["total", "grand total", "sum"];
+
 /// What one column holds over the whole file.
 #[derive(Clone, Default)]
 struct Tally {
@@ -46,8 +49,10 @@ impl Tally {
                 Some(_) => &mut self.comma,
                 None => return,
             };
-            mark.first.get_or_insert_with(|| (line, field.to_vec()));
-            mark.is_decimal = mark.is_decimal || !field::may_group_thousands(field);
+            if !mark.is_decimal && field::number(field).is_some() {
+                mark.first.get_or_insert_with(|| (line, field.to_vec()));
+                mark.is_decimal = !field::may_group_thousands(field);
+            }
         }
     }
 
@@ -57,7 +62,8 @@ impl Tally {
             0 => Holds::Other,
             most if most == self.lists && self.has_floats => Holds::FloatList,
             most if most == self.lists => Holds::IntegerList,
-            most if most == self.numbers && self.has_floats => Holds::Float,
+            // Titles and tokens are seldom fractions, so a tenth is enough to show damaged coordinates.
+            most if most <= self.numbers * 10 && self.has_floats => Holds::Float,
             most if most == self.numbers => Holds::Integer,
             _ => Holds::Text,
         }
@@ -80,14 +86,21 @@ impl Census {
             )));
         }
         let mut tallies = vec![Tally::default(); layout.width];
-        let (mut input, mut rows) = (layout.rows(path)?, 0);
+        let (mut input, mut rows, mut total_line) = (layout.rows(path)?, 0, None);
         while let Some(row) = input.next_row()? {
             if row.len() > layout.width {
                 let cause = format!("has {} fields where {} are expected", row.len(), layout.width);
                 return Err(Error::format(cause).at_row(rows).at_line(row.line));
             }
             tallies.iter_mut().zip(row.fields()).for_each(|(tally, field)| tally.add(field, row.line));
+            let is_total =
+                TOTAL_LABELS.iter().any(|label| row.field(0).eq_ignore_ascii_case(label.as_bytes()));
+            total_line = (is_total && layout.names.is_some()).then_some(row.line);
             rows += 1;
+        }
+        if let Some(line) = total_line {
+            let cause = "the last row is labelled as a total; remove it, or move it up if it is a vector";
+            return Err(Error::format(cause).at_row(rows - 1).at_line(line));
         }
         Ok(Self { rows, empty_rows: input.empty_rows(), tallies })
     }
@@ -178,11 +191,12 @@ pub(crate) fn open(path: &Path, options: &ReadOptions) -> Result<Source> {
     if census.empty_rows > 0 {
         notes.push(format!("skipped {} row(s) of empty fields", census.empty_rows));
     }
+    let coordinates = layout.names.as_ref().and_then(|_| vector.coordinate_names(&columns));
     let path = path.to_owned();
     let open = move || -> Result<Box<dyn RowReader>> {
         Ok(Box::new(TableReader { rows: layout.rows(&path)?, vector: vector.clone(), id, dim }))
     };
-    Ok(Source::new(census.rows, dim as u64, Box::new(open))?.with_notes(notes))
+    Ok(Source { notes, coordinates, ..Source::new(census.rows, dim as u64, Box::new(open))? })
 }
 
 /// Without a header to vouch for it, a column of anything else among the coordinates means damage.
