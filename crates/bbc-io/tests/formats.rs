@@ -70,11 +70,15 @@ fn the_role_picks_from_an_ann_benchmarks_file() {
 
 #[test]
 fn the_newest_hdf5_layout_is_read_or_the_feature_is_named() {
-    match read(fixture("other/latest-gzip.h5")) {
-        Ok(vectors) => assert_eq!(vectors.values(), matrix()),
-        Err(error) => {
-            assert!(!cfg!(feature = "hdf5") && error.to_string().contains("`hdf5` feature"), "{error}")
-        }
+    #[cfg(feature = "hdf5")]
+    let is_supported = hdf5::library_version().0 >= 2;
+    #[cfg(not(feature = "hdf5"))]
+    let is_supported = false;
+    let result = read(fixture("other/latest-gzip.h5"));
+    if is_supported {
+        assert_eq!(result.unwrap().values(), matrix());
+    } else {
+        assert_refused(result, Format, "`hdf5` feature");
     }
 }
 
@@ -135,6 +139,18 @@ fn a_header_that_claims_too_much_is_refused_on_opening() {
     ] {
         assert_refused(VectorFiles::open([path], &ReadOptions::new()), Format, words);
     }
+}
+
+#[cfg(not(feature = "hdf5"))]
+#[test]
+fn an_hdf5_chunk_that_claims_too_much_is_refused_on_opening() {
+    let mut contents = fs::read(fixture("with-ids/gzip-in-group.h5")).unwrap();
+    // The size of the first chunk lies 24 bytes into the tree of chunks.
+    let tree = contents.windows(5).position(|window| window == b"TREE\x01").unwrap();
+    contents[tree + 24..][..4].fill(0x7f);
+    let scratch = Scratch::new();
+    let opened = VectorFiles::open([scratch.file("a.h5", contents)], &ReadOptions::new());
+    assert_refused(opened, Format, "a chunk claims more");
 }
 
 #[test]

@@ -10,7 +10,10 @@ use crate::element::{Element, Scalar};
 use crate::{Error, Result};
 
 fn unreadable(error: hdf5::Error) -> Error {
-    Error::damaged(FORMAT, error)
+    Error::damaged(
+        FORMAT,
+        format!("{error}; if the file is sound, the `hdf5` feature may need a newer libhdf5"),
+    )
 }
 
 pub(super) struct File(hdf5::File);

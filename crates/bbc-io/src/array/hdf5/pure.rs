@@ -9,7 +9,7 @@ use crate::element::{Element, Scalar};
 use crate::{Error, Result};
 
 fn unreadable(error: hdf5_pure::Error) -> Error {
-    let advice = "if the file is sound, a build with the `hdf5` feature reads more kinds of HDF5";
+    let advice = "if the file is sound, a build with the `hdf5` feature and a recent libhdf5 may read it";
     Error::damaged(FORMAT, format!("{error}; {advice}"))
 }
 
@@ -32,7 +32,15 @@ impl File {
     }
 
     pub(super) fn dataset(&self, name: &str) -> Result<Dataset> {
-        self.0.dataset(name).map(Dataset).map_err(unreadable)
+        let dataset = self.0.dataset(name).map_err(unreadable)?;
+        // The reader allocates a chunk's stored size before it compares that with the file.
+        if dataset.is_chunked() {
+            let chunks = dataset.chunks().map_err(unreadable)?;
+            if chunks.iter().any(|chunk| chunk.storage_size > self.0.file_size()) {
+                return Err(Error::damaged(FORMAT, "a chunk claims more than the file holds"));
+            }
+        }
+        Ok(Dataset(dataset))
     }
 }
 
