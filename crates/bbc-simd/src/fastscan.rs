@@ -12,7 +12,7 @@ use crate::Simd;
 use crate::backend::{LANES, LINE, Lanes};
 use crate::bytes::{largest_magnitude, reciprocal, round_to_byte};
 use crate::filter::Candidates;
-use crate::gather::{PREFETCH_BYTES, prefetch_line};
+use crate::gather::{Gather, PREFETCH_BYTES, prefetch_line};
 
 /// The rows in a block.
 pub const BLOCK_ROWS: usize = LANES;
@@ -126,6 +126,15 @@ impl Table {
         });
     }
 
+    /// Each row's bias, its scale, and its scale times the dot product of its codewords with the query.
+    #[inline(always)]
+    fn look_up<L: Lanes>(&self, lanes: L, block: &[[u8; LINE]]) -> (L::Floats, L::Floats, L::Floats) {
+        let (bias, scale) = lanes.load_bf16_pairs(&block[0]);
+        let sums = lanes.to_floats(lanes.sum_lookups(&block[1..], bytemuck::cast_slice(&self.lines)));
+        let middle = lanes.splat((128 * SUBS_PER_LINE * self.lines.len()) as f32);
+        (bias, scale, lanes.mul(lanes.sub(sums, middle), lanes.mul(scale, lanes.splat(self.step))))
+    }
+
     /// The standard deviation of the rounding error in a row's dot product.
     pub fn rounding(&self) -> f32 {
         self.step * (self.exact.len() as f32 / 12.0).sqrt()
@@ -176,15 +185,12 @@ fn scan_blocks<L: Lanes>(
     run: &Scan<'_>,
     kept: &mut Candidates,
 ) {
-    let entries: &[[[u8; LINE]; 2]] = bytemuck::cast_slice(&table.lines);
-    let block_lines = 1 + entries.len();
+    let block_lines = 1 + table.lines.len();
     let (lines, upcoming) = (run.blocks.as_chunks::<LINE>().0, run.upcoming.as_chunks::<LINE>().0);
     let mut kept = kept.appender(run.rows.len());
 
-    let middle = lanes.splat((128 * SUBS_PER_LINE * entries.len()) as f32);
     let (base, bias_weight) = (lanes.splat(estimator.base), lanes.splat(estimator.bias_weight));
-    let (dot_weight, deviation) =
-        (lanes.splat(estimator.dot_weight * table.step), lanes.splat(estimator.deviation));
+    let (dot_weight, deviation) = (lanes.splat(estimator.dot_weight), lanes.splat(estimator.deviation));
     let (limit, reach) = (lanes.splat(run.limit), lanes.splat(-run.reach));
 
     let mut first_row = run.rows.start / BLOCK_ROWS as u32 * BLOCK_ROWS as u32;
@@ -206,10 +212,8 @@ fn scan_blocks<L: Lanes>(
         let left = (run.rows.end - first_row).min(BLOCK_ROWS as u32);
         let wanted = eligible & in_run & ((1_u32 << left) - 1) as u16;
         if wanted != 0 {
-            let (bias, scale) = lanes.load_bf16_pairs(&block[0]);
-            let dots = lanes.sub(lanes.to_floats(lanes.sum_lookups(&block[1..], entries)), middle);
-            let estimates =
-                lanes.mul_add(lanes.mul(scale, dot_weight), dots, lanes.mul_add(bias, bias_weight, base));
+            let (bias, scale, products) = table.look_up(lanes, block);
+            let estimates = lanes.mul_add(products, dot_weight, lanes.mul_add(bias, bias_weight, base));
             let estimates = clamp(lanes, estimates, -LARGEST);
             let deviations = clamp(lanes, lanes.mul(scale, deviation), 0.0);
             let near = lanes.at_most(lanes.mul_add(deviations, reach, estimates), limit);
@@ -218,6 +222,22 @@ fn scan_blocks<L: Lanes>(
         first_row = first_row.wrapping_add(BLOCK_ROWS as u32);
         in_run = u16::MAX;
     }
+}
+
+/// Replaces `out` by each gathered block's sum over its rows of `(a * bias + b * scale * dot)²`, where `[a, b]`
+/// are the block's `weights`.
+pub fn sum_squares(simd: Simd, table: &Table, blocks: &Gather<'_>, weights: &[[f32; 2]], out: &mut Vec<f32>) {
+    assert_eq!(blocks.len(), weights.len());
+    out.resize(weights.len(), 0.0);
+    dispatch!(simd, |lanes| {
+        blocks.prime();
+        for (at, (sum, [bias_weight, dot_weight])) in out.iter_mut().zip(weights).enumerate() {
+            let (bias, _, products) = table.look_up(lanes, blocks.fetch(at).as_chunks().0);
+            let terms = lanes.mul(bias, lanes.splat(*bias_weight));
+            let terms = lanes.mul_add(products, lanes.splat(*dot_weight), terms);
+            *sum = lanes.sum(lanes.mul(terms, terms));
+        }
+    });
 }
 
 /// Above any real cost, and far enough from overflow to add many deviations to it.

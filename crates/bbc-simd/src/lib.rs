@@ -33,7 +33,7 @@ pub mod internal {
     pub use crate::distance::{Element, Measure, RESIDUAL_TRAILER, costs};
     pub use crate::fastscan::{
         BLOCK_ROWS, BlockLayout, CODEWORDS, Codewords, Estimator, SUB_DIM, Scan, Table, nearest_codewords,
-        scan,
+        scan, sum_squares,
     };
     pub use crate::filter::{Band, Candidates, Labels, keep_at_most, keep_between, split_band};
     pub use crate::gather::{Gather, Rows, prefetch};

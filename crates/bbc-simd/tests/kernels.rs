@@ -137,6 +137,10 @@ fn fastscan_estimates_and_keeps() {
             for (&estimate, &twin) in all.estimates.iter().zip(&twin.estimates) {
                 assert_near(estimate, f64::from(twin), 1e-4);
             }
+            let (mut squares, block) = (Vec::new(), Rows::new(&blocks, &[], layout.block_bytes()));
+            sum_squares(simd, &table, &Gather::new(block, &[2]), &[[2.0, -1.0]], &mut squares);
+            let norm = expected[32..].iter().map(|estimate| (estimate - 3.0).powi(2)).sum::<f64>().sqrt();
+            assert_near(squares[0].sqrt(), norm, f64::from(2.0 * 4.0 * table.rounding()));
             let near = all.rows.iter().zip(&all.estimates).filter(|(_, estimate)| **estimate - 1.0 <= 50.0);
             assert_eq!(
                 scan_all(simd, &table, &blocks, 50.0).rows,

@@ -1,0 +1,119 @@
+//! A list's sketch: 16 made-up rows from which one FastScan block tells how widely the list's costs spread
+//! for a query.
+//!
+//! Lists are far from round. Towards one query a list may reach several times as far as towards another at the
+//! same distance, and that decides whether it holds neighbours. The cost of a row is linear in (w, r), so its
+//! variance over the list is a quadratic form, and the made-up rows are that form's largest terms: the first
+//! carries all of w, and the others the principal axes of what is left of r.
+
+use bbc_simd::Simd;
+use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Measure, reciprocal};
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, MatRef, Par};
+
+use crate::encode::{Centre, Encoder, known_term};
+
+/// Rounds of subspace iteration. The axes need only span the large variances, not be exact.
+const ROUNDS: usize = 3;
+
+/// What a sketch leaves to plain numbers.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Spread {
+    /// The mean of w.
+    pub mean: f32,
+    /// The standard deviation of w.
+    pub deviation: f32,
+    /// The root mean square length of the residuals.
+    pub radius: f32,
+    /// The share of their variance to add to the sketch's, as if it were alike in all directions.
+    pub rest: f32,
+}
+
+/// Sketches `rows`, which it overwrites, into `block`. `rotated` is their `centroid`, rotated.
+pub fn sketch(
+    encoder: &mut Encoder<'_>,
+    measure: Measure,
+    rows: &mut [f32],
+    (centroid, rotated): (&[f32], &[f32]),
+    block: &mut [u8],
+) -> Spread {
+    let (simd, dim, codec) = (Simd::default(), centroid.len(), encoder.codec);
+    let count = rows.len() / dim;
+    let (mut known, mut mean_square) = (Vec::with_capacity(count), 0.0);
+    for row in rows.chunks_exact_mut(dim) {
+        row.iter_mut().zip(centroid).for_each(|(value, centroid)| *value -= centroid);
+        known.push(f64::from(known_term(simd, measure, row, centroid)));
+        mean_square += f64::from(simd.dot(row, row)) / count as f64;
+    }
+    let mean = known.iter().sum::<f64>() / count.max(1) as f64;
+    let deviation = (known.iter().map(|w| (w - mean).powi(2)).sum::<f64>() / count.max(1) as f64).sqrt();
+    let mut spread = Spread {
+        mean: mean as f32,
+        deviation: deviation as f32,
+        radius: mean_square.sqrt() as f32,
+        rest: 1.0,
+    };
+    block.fill(0);
+    let unit = reciprocal(spread.radius * (count as f32).sqrt());
+    if unit == 0.0 {
+        return spread;
+    }
+
+    rows.iter_mut().for_each(|value| *value *= unit);
+    let unit_known: Vec<_> =
+        known.iter().map(|w| ((w - mean) / (deviation * (count as f64).sqrt()).max(1e-300)) as f32).collect();
+    let (mixes, axes) = principal_mixes(MatRef::from_row_major_slice(rows, count, dim), &unit_known);
+    let captured = axes.squared_norm_l2();
+    if !captured.is_finite() {
+        return spread;
+    }
+    // The noise of the sketch's own codes already stands in for part of the rest.
+    spread.rest = (1.0 - captured * (1.0 + (codec.spread / 0.8).powi(2))).max(0.05);
+
+    let (origin, mut residual, mut packed) =
+        (vec![0.0; dim], Vec::new(), vec![0; codec.layout().row_bytes()]);
+    for (lane, (axis, mix)) in axes.col_iter().zip(mixes.col_iter()).enumerate() {
+        let axis: Vec<_> = axis.iter().map(|value| value * spread.radius).collect();
+        codec.rotation.apply(&axis, &origin, &mut residual);
+        let known = mix.iter().zip(&unit_known).map(|(a, b)| a * b).sum::<f32>() * spread.deviation;
+        encoder.encode_with(
+            measure,
+            known,
+            &residual,
+            Centre { values: rotated, own_table: false },
+            &mut packed,
+        );
+        BlockLayout::put(&packed, lane, block);
+    }
+    spread
+}
+
+/// Orthonormal mixes of the rows, the first along `first` and the others of the most variance, and the mixed rows.
+fn principal_mixes(rows: MatRef<'_, f32>, first: &[f32]) -> (Mat<f32>, Mat<f32>) {
+    let (count, width) = (rows.nrows(), rows.nrows().min(BLOCK_ROWS));
+    let mut axes = Mat::from_fn(rows.ncols(), width, |value, axis| rows[(axis * count / width, value)]);
+    let mut mixes = Mat::zeros(count, width);
+    for _ in 0..ROUNDS {
+        matmul(&mut mixes, Accum::Replace, rows, &axes, 1.0, Par::Seq);
+        mixes.col_as_slice_mut(0).copy_from_slice(first);
+        orthonormalize(&mut mixes);
+        matmul(&mut axes, Accum::Replace, rows.transpose(), &mixes, 1.0, Par::Seq);
+    }
+    (mixes, axes)
+}
+
+/// Gram-Schmidt, which zeroes a column that the earlier ones already span. A QR would make one up.
+fn orthonormalize(columns: &mut Mat<f32>) {
+    let simd = Simd::default();
+    for at in 0..columns.ncols() {
+        let mut column = columns.col_as_slice(at).to_vec();
+        let before = simd.dot(&column, &column);
+        for earlier in (0..at).map(|earlier| columns.col_as_slice(earlier)) {
+            let overlap = simd.dot(&column, earlier);
+            column.iter_mut().zip(earlier).for_each(|(value, earlier)| *value -= overlap * earlier);
+        }
+        let after = simd.dot(&column, &column);
+        let scale = if after > 1e-8 * before { reciprocal(after.sqrt()) } else { 0.0 };
+        columns.col_as_slice_mut(at).iter_mut().zip(column).for_each(|(out, value)| *out = value * scale);
+    }
+}

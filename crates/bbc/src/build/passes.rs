@@ -1,0 +1,69 @@
+//! Reading a source from start to end, checked and prepared, in pieces of bounded size.
+
+use crate::rows::check_row_count;
+use crate::space::Settings;
+use crate::threads::Workers;
+use crate::{Error, Result, VectorSource};
+
+/// The values handled at once: enough to keep many threads busy, and few enough to stay in the last cache.
+const PIECE_VALUES: usize = 1 << 21;
+
+pub(crate) struct Passes<'a> {
+    source: &'a dyn VectorSource,
+    /// Whether the rows come out of an index. Preparing those again could change their last bits.
+    stored: bool,
+    pub(crate) settings: Settings,
+    pub(crate) workers: &'a Workers,
+}
+
+impl<'a> Passes<'a> {
+    pub(crate) fn of_input(source: &'a dyn VectorSource, settings: Settings, workers: &'a Workers) -> Self {
+        Self { source, stored: false, settings, workers }
+    }
+
+    pub(crate) fn of_stored(source: &'a dyn VectorSource, settings: Settings, workers: &'a Workers) -> Self {
+        Self { source, stored: true, settings, workers }
+    }
+
+    /// Passes all rows and their ids to `visit`, and returns their number, which must be `expected`.
+    pub(crate) fn run(
+        &self,
+        stage: &'static str,
+        expected: Option<usize>,
+        mut visit: impl FnMut(&[f32], &[i64]) -> Result<()>,
+    ) -> Result<usize> {
+        let (settings, progress) = (self.settings, &self.workers.progress);
+        let limit = if self.stored { f32::MAX } else { settings.value_limit() };
+        let changed = || Error::invalid("the vectors changed while they were being read");
+        let (mut count, mut has_ids) = (0, None);
+        let (mut prepared, mut numbers) = (Vec::new(), Vec::new());
+        progress.begin(stage, expected.unwrap_or(0));
+        self.source.for_each_chunk(&mut |chunk| {
+            for piece in chunk.chunks(PIECE_VALUES / settings.dim) {
+                piece.check(settings.dim, limit, count as u64)?;
+                if *has_ids.get_or_insert(piece.ids().is_some()) != piece.ids().is_some() {
+                    return Err(Error::invalid(format!(
+                        "only some rows have ids; that changes at row {count}"
+                    )));
+                }
+                numbers.clear();
+                numbers.extend(count as i64..(count + piece.len()) as i64);
+                count += piece.len();
+                check_row_count(count)?;
+                if expected.is_some_and(|expected| count > expected) {
+                    return Err(changed());
+                }
+                let (values, prepared) = (piece.values(), &mut prepared);
+                let rows = if self.stored {
+                    values
+                } else {
+                    self.workers.run(move || settings.prepare(values, prepared))
+                };
+                visit(rows, piece.ids().unwrap_or(&numbers))?;
+                progress.advance(piece.len())?;
+            }
+            Ok(())
+        })?;
+        if expected.is_some_and(|expected| count != expected) { Err(changed()) } else { Ok(count) }
+    }
+}

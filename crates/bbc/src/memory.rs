@@ -1,0 +1,110 @@
+//! Mapped files and large allocations: the only `unsafe` of this crate.
+
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::ops::Range;
+
+use memmap2::{Mmap, MmapMut};
+
+use crate::{Error, Result};
+
+/// The order in which mapped bytes are about to be read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Access {
+    /// A row here and there: a missing page is read alone.
+    Scattered,
+    /// Front to back: the system reads ahead.
+    Sequential,
+}
+
+/// The bytes of an index's rows.
+#[derive(Debug)]
+pub(crate) enum Image {
+    Owned(MmapMut),
+    /// One file, mapped once for each kind of access.
+    Mapped {
+        scattered: Mmap,
+        sequential: Mmap,
+    },
+}
+
+impl Image {
+    pub(crate) fn map(file: &File) -> Result<Self> {
+        // SAFETY: a mapping is sound while nobody writes to the file. This crate replaces an index file
+        // by renaming another over it, and `Index::open` tells its callers to do no worse.
+        let (scattered, sequential) = unsafe { (Mmap::map(file)?, Mmap::map(file)?) };
+        Ok(Self::Mapped { scattered, sequential })
+    }
+
+    pub(crate) fn bytes(&self, access: Access) -> &[u8] {
+        match (self, access) {
+            (Self::Owned(bytes), _) => bytes,
+            (Self::Mapped { scattered, .. }, Access::Scattered) => scattered,
+            (Self::Mapped { sequential, .. }, Access::Sequential) => sequential,
+        }
+    }
+
+    /// Keeps scattered reads of `range` from pulling in their neighbours, which would push the codes out of memory.
+    pub(crate) fn expect_scattered(&self, range: &Range<usize>) {
+        #[cfg(unix)]
+        if let Self::Mapped { scattered, .. } = self {
+            // Advice may be ignored.
+            let _ = scattered.advise_range(memmap2::Advice::Random, range.start, range.len());
+        }
+        #[cfg(not(unix))]
+        let _ = range;
+    }
+}
+
+/// Zeroed memory, on huge pages where the system has them: searches read it all over.
+pub(crate) fn allocate(bytes: usize) -> Result<MmapMut> {
+    let memory = MmapMut::map_anon(bytes).map_err(|_| Error::OutOfMemory { bytes: bytes as u128 })?;
+    #[cfg(target_os = "linux")]
+    let _ = memory.advise(memmap2::Advice::HugePage);
+    Ok(memory)
+}
+
+/// Maps a new, empty file that nobody else knows of, with `bytes` zero bytes.
+pub(crate) fn map_new_file(file: &File, bytes: usize) -> Result<MmapMut> {
+    reserve_disk(file, bytes as u64)?;
+    // SAFETY: only this mapping writes to the file, and its blocks exist, so a full disk cannot fault.
+    Ok(unsafe { MmapMut::map_mut(file)? })
+}
+
+fn reserve_disk(mut file: &File, bytes: u64) -> std::io::Result<()> {
+    #[cfg(target_os = "linux")]
+    match rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, bytes) {
+        Err(rustix::io::Errno::OPNOTSUPP) => {}
+        result => return Ok(result?),
+    }
+    let zeros = std::io::Read::take(std::io::repeat(0), bytes);
+    std::io::copy(&mut std::io::BufReader::with_capacity(1 << 20, zeros), &mut file).map(drop)
+}
+
+/// `rows` times `columns` zeros, or an error in place of an abort.
+pub(crate) fn zeroed<T: bytemuck::Zeroable>(rows: usize, columns: usize) -> Result<Vec<T>> {
+    let values = rows.checked_mul(columns).and_then(|len| bytemuck::try_zeroed_vec(len).ok());
+    let values = values
+        .ok_or(Error::OutOfMemory { bytes: rows as u128 * columns as u128 * size_of::<T>() as u128 })?;
+    prefer_huge_pages(&values);
+    Ok(values)
+}
+
+/// A large result is written once, so faulting it in by small pages would cost a tenth of the search.
+fn prefer_huge_pages<T>(values: &[T]) {
+    #[cfg(target_os = "linux")]
+    {
+        const HUGE_PAGE: usize = 2 << 20;
+        let start = values.as_ptr().cast::<u8>();
+        let skip = start.align_offset(HUGE_PAGE);
+        let len = size_of_val(values).saturating_sub(skip) / HUGE_PAGE * HUGE_PAGE;
+        if len > 0 {
+            let first_page = start.wrapping_add(skip).cast_mut().cast();
+            // SAFETY: the range lies inside `values`, and this advice changes no byte of it.
+            let _ = unsafe { rustix::mm::madvise(first_page, len, rustix::mm::Advice::LinuxHugepage) };
+        }
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = values;
+}

@@ -1,0 +1,91 @@
+//! The paper's pipelines and their heap baselines: the nearest lists in order, into one of the re-rankers.
+
+use bbc_quant::internal::BOUND_REACH;
+use bbc_rerank::internal::{BoundedHeap, CandidateHeap, early_bytes, greedy_bytes};
+use bbc_rerank::{Early, Estimates, Greedy, Minimal, Reranker};
+use bbc_simd::internal::Candidates;
+
+use super::clock::Stage;
+use super::found::Found;
+use super::plan::{Paper, Request};
+use super::query::{Probe, Query};
+use crate::{Method, Quantizer, Result};
+
+#[derive(Debug, Default)]
+pub(super) struct PaperScratch {
+    lists: Vec<u32>,
+    costs: Vec<f32>,
+    kept: Candidates,
+    greedy: Greedy,
+    minimal: Minimal,
+    early: Early,
+    bounded_heap: BoundedHeap,
+    candidate_heap: CandidateHeap,
+}
+
+impl PaperScratch {
+    pub(super) fn search(
+        &mut self,
+        request: &Request<'_>,
+        paper: Paper,
+        query: &mut Query,
+        found: &mut Found,
+    ) -> Result<()> {
+        let (index, k) = (request.index, request.goal.k);
+        query.route(request);
+        let total = query.nearest_lists(request, paper.nprobe, &mut self.lists);
+        query.centroid_costs(index, &self.lists, &mut self.costs);
+        query.stats.times.lap(Stage::Route);
+
+        let reranker: &mut dyn Reranker = match (paper.method, index.quantizer()) {
+            (Method::Greedy, _) => {
+                self.greedy = std::mem::take(&mut self.greedy).with_buckets(paper.buckets);
+                self.greedy.start(k);
+                &mut self.greedy
+            }
+            (Method::Minimal, _) => {
+                self.minimal.start(k);
+                &mut self.minimal
+            }
+            (Method::Early, _) => {
+                self.early = std::mem::take(&mut self.early).with_buckets(paper.buckets);
+                self.early.start(k, paper.candidates, total);
+                &mut self.early
+            }
+            (_, Quantizer::RaBitQ) => {
+                self.bounded_heap.start(k);
+                &mut self.bounded_heap
+            }
+            (_, Quantizer::Pq) => {
+                self.candidate_heap.start(k, paper.candidates);
+                &mut self.candidate_heap
+            }
+        };
+        let reach = if index.quantizer() == Quantizer::RaBitQ { BOUND_REACH } else { 0.0 };
+        for (at, (&list, &cost)) in self.lists.iter().zip(&self.costs).enumerate() {
+            request.progress.check()?;
+            self.kept.clear();
+            let probe =
+                Probe { list, cost, next: self.lists.get(at + 1).copied(), limit: reranker.limit(), reach };
+            query.scan(request, probe, &mut self.kept);
+            query.stats.times.lap(Stage::Scan);
+            let Candidates { estimates, deviations, rows } = &self.kept;
+            let scanned = request.eligible.counts()[list as usize] as usize;
+            let estimates = Estimates::new(rows, estimates).with_bounds(deviations, reach).out_of(scanned);
+            reranker
+                .push(estimates, &mut |slots: &[u32], out: &mut Vec<f32>| query.rerank(index, slots, out));
+            query.stats.times.lap(Stage::Collect);
+        }
+        let shortlist =
+            reranker.finish(&mut |slots: &[u32], out: &mut Vec<f32>| query.rerank(index, slots, out));
+        found.certain.extend_from_slice(shortlist.certain());
+        found.slots.extend_from_slice(shortlist.scored());
+        found.costs.extend_from_slice(shortlist.distances());
+        Ok(())
+    }
+
+    /// The memory of the methods with buckets. The heaps of the others hold k or n_cand entries.
+    pub(super) fn capacity_bytes(&self) -> usize {
+        self.kept.capacity_bytes() + greedy_bytes(&self.greedy) + early_bytes(&self.early)
+    }
+}

@@ -1,0 +1,68 @@
+//! The threads of one call. None outlives it, so a forked child inherits no pool.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use crate::options::WorkOptions;
+use crate::{Error, Progress, Result};
+
+/// More threads than this cannot help, and might not start.
+const MOST_THREADS: usize = 1024;
+
+impl WorkOptions {
+    /// The threads for this many independent tasks.
+    pub(crate) fn thread_count(&self, tasks: usize) -> Result<usize> {
+        match self.threads {
+            Some(0) => Err(Error::invalid("threads must be at least 1")),
+            _ if tasks <= 1 => Ok(1),
+            Some(threads) => Ok(threads.min(tasks).min(MOST_THREADS)),
+            None => Ok(std::thread::available_parallelism().map_or(1, usize::from).min(tasks)),
+        }
+    }
+}
+
+/// What a call that changes rows works with.
+pub(crate) struct Workers {
+    pool: Arc<rayon::ThreadPool>,
+    pub(crate) progress: Progress,
+}
+
+impl Workers {
+    /// Threads for about this many rows.
+    pub(crate) fn new(options: &WorkOptions, rows: usize) -> Result<Self> {
+        let threads = options.thread_count(rows.div_ceil(64))?;
+        let pool =
+            rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(std::io::Error::other)?;
+        Ok(Self { pool: Arc::new(pool), progress: options.progress.clone() })
+    }
+
+    /// The same threads, for work that must not be cancelled.
+    pub(crate) fn unwatched(&self) -> Self {
+        Self { pool: self.pool.clone(), progress: Progress::new() }
+    }
+
+    /// Runs `work` with these threads as the current rayon pool.
+    pub(crate) fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+        self.pool.install(work)
+    }
+}
+
+/// Runs `worker` on the calling thread and on `threads - 1` others. Each takes tasks until none is left.
+pub(crate) fn share_out<T: Send>(
+    threads: usize,
+    tasks: impl Iterator<Item = T> + Send,
+    worker: impl Fn(&mut dyn Iterator<Item = T>) -> Result<()> + Sync,
+) -> Result<()> {
+    let tasks = Mutex::new(tasks);
+    let work =
+        || worker(&mut std::iter::from_fn(|| tasks.lock().unwrap_or_else(PoisonError::into_inner).next()));
+    std::thread::scope(|scope| {
+        // A thread that cannot start leaves its share to the others.
+        let others: Vec<_> =
+            (1..threads).filter_map(|_| std::thread::Builder::new().spawn_scoped(scope, work).ok()).collect();
+        let own = work();
+        let joined = others
+            .into_iter()
+            .map(|other| other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        joined.fold(own, Result::and)
+    })
+}
