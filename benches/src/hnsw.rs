@@ -1,0 +1,216 @@
+//! The HNSW baseline (Malkov and Yashunin): a graph that the `hnsw_rs` crate builds.
+//!
+//! That crate's own search follows reference-counted pointers and marks rows in a hash map, which would make
+//! it a weak baseline at a large ef. So the links are copied into arrays, and the standard search runs on
+//! those, with the storage, prefetching and distance kernel that re-ranking has.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
+
+use anyhow::Result;
+use bbc_simd::Simd;
+use bbc_simd::internal::{Element, Gather, Measure, Rows, costs, prefetch};
+use half::f16;
+use hnsw_rs::prelude::{Distance, Hnsw};
+use memmap2::MmapMut;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::huge_pages;
+
+pub(crate) const M: usize = 32;
+pub(crate) const EF_CONSTRUCTION: usize = 200;
+/// The most that `hnsw_rs` allows.
+const LAYERS: usize = 16;
+/// A row's record in the bottom layer: a count, and room for 2M neighbours.
+const RECORD: usize = 1 + 2 * M;
+
+struct SquaredDistance(Simd);
+
+impl Distance<f32> for SquaredDistance {
+    fn eval(&self, a: &[f32], b: &[f32]) -> f32 {
+        self.0.squared_distance(a, b)
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Links {
+    bottom: Vec<u32>,
+    /// The neighbours of the rows of each layer above the bottom one, lowest first.
+    upper: Vec<HashMap<u32, Vec<u32>>>,
+    entry: u32,
+}
+
+impl Links {
+    /// Builds the graph on all threads, so it differs a little from run to run.
+    pub(crate) fn build(values: &[f32], dim: usize) -> Self {
+        let rows = values.len() / dim;
+        let hnsw = Hnsw::new(M, rows, LAYERS, EF_CONSTRUCTION, SquaredDistance(Simd::default()));
+        values.chunks_exact(dim).zip(0..).par_bridge().for_each(|row| hnsw.insert_slice(row));
+
+        let mut links = Self { bottom: vec![0; rows * RECORD], ..Self::default() };
+        for point in hnsw.get_point_indexation() {
+            let (row, level) = (point.get_origin_id(), usize::from(point.get_point_id().0));
+            if level > links.upper.len() {
+                links.upper.resize_with(level, HashMap::new);
+                links.entry = row as u32;
+            }
+            for (layer, neighbours) in point.get_neighborhood_id().iter().enumerate().take(level + 1) {
+                let neighbours: Vec<u32> = neighbours.iter().map(|other| other.d_id as u32).collect();
+                if layer == 0 {
+                    let record = &mut links.bottom[row * RECORD..][..RECORD];
+                    record[0] = neighbours.len() as u32;
+                    record[1..=neighbours.len()].copy_from_slice(&neighbours);
+                } else {
+                    links.upper[layer - 1].insert(row as u32, neighbours);
+                }
+            }
+        }
+        links
+    }
+}
+
+pub(crate) struct Graph {
+    simd: Simd,
+    upper: Vec<HashMap<u32, Vec<u32>>>,
+    entry: u32,
+    bottom: MmapMut,
+    vectors: MmapMut,
+    element: Element<'static>,
+    rows: usize,
+}
+
+fn on_huge_pages<T: bytemuck::Pod>(values: impl ExactSizeIterator<Item = T>) -> Result<MmapMut> {
+    let mut memory = huge_pages(values.len() * size_of::<T>())?;
+    bytemuck::cast_slice_mut(&mut memory).iter_mut().zip(values).for_each(|(cell, value)| *cell = value);
+    Ok(memory)
+}
+
+impl Graph {
+    /// Keeps the rows' `values` in the narrowest type that loses nothing, as an index does.
+    pub(crate) fn new(links: Links, values: &[f32]) -> Result<Self> {
+        let each = || values.iter().copied();
+        let (element, vectors) = if each().all(|value| f32::from(value as u8) == value) {
+            (Element::U8, on_huge_pages(each().map(|value| value as u8))?)
+        } else if each().all(|value| f16::from_f32(value).to_f32() == value) {
+            (Element::F16, on_huge_pages(each().map(f16::from_f32))?)
+        } else {
+            (Element::F32, on_huge_pages(each())?)
+        };
+        let Links { bottom, upper, entry } = links;
+        let (rows, bottom) = (bottom.len() / RECORD, on_huge_pages(bottom.into_iter())?);
+        Ok(Self { simd: Simd::default(), upper, entry, bottom, vectors, element, rows })
+    }
+
+    /// The best `k` of the `ef` nearest rows that the search finds, in no order.
+    pub(crate) fn search(&self, query: &[f32], k: usize, ef: usize) -> Vec<i64> {
+        let mut distances = Vec::new();
+        let start = self.descend(query, &mut distances);
+        let (mut nearest, mut frontier) = (BinaryHeap::with_capacity(ef), BinaryHeap::with_capacity(ef));
+        nearest.push(start);
+        frontier.push(Reverse(start));
+        let mut visited = vec![0_u64; self.rows.div_ceil(64)];
+        visited[start as u32 as usize / 64] |= 1 << (start % 64);
+
+        let mut fresh = [0; RECORD];
+        while let Some(Reverse(next)) = frontier.pop()
+            && nearest.peek().is_some_and(|&worst| next <= worst)
+        {
+            if let Some(&Reverse(after)) = frontier.peek() {
+                prefetch(bytemuck::cast_slice(self.record(after as u32)));
+            }
+            let (record, mut count) = (self.record(next as u32), 0);
+            for &row in &record[1..=record[0] as usize] {
+                let (word, bit) = (&mut visited[row as usize / 64], 1 << (row % 64));
+                fresh[count] = row;
+                count += usize::from(*word & bit == 0);
+                *word |= bit;
+            }
+            for entry in self.entries(query, &fresh[..count], &mut distances) {
+                if nearest.len() < ef {
+                    nearest.push(entry);
+                } else if let Some(mut worst) = nearest.peek_mut().filter(|worst| entry < **worst) {
+                    *worst = entry;
+                } else {
+                    continue;
+                }
+                frontier.push(Reverse(entry));
+            }
+        }
+        let mut nearest = nearest.into_vec();
+        if nearest.len() > k {
+            nearest.select_nth_unstable(k);
+        }
+        nearest.iter().take(k).map(|&entry| i64::from(entry as u32)).collect()
+    }
+
+    /// Walks greedily through the upper layers.
+    fn descend(&self, query: &[f32], distances: &mut Vec<f32>) -> u64 {
+        let mut best = self.entries(query, &[self.entry], distances).fold(u64::MAX, u64::min);
+        for layer in self.upper.iter().rev() {
+            while let Some(neighbours) = layer.get(&(best as u32))
+                && let Some(nearer) = self.entries(query, neighbours, distances).min().filter(|&e| e < best)
+            {
+                best = nearer;
+            }
+        }
+        best
+    }
+
+    fn record(&self, row: u32) -> &[u32] {
+        &bytemuck::cast_slice(&self.bottom)[row as usize * RECORD..][..RECORD]
+    }
+
+    /// Each row below its distance in one integer. Distances are not negative, so their bits order them.
+    fn entries(&self, query: &[f32], rows: &[u32], distances: &mut Vec<f32>) -> impl Iterator<Item = u64> {
+        let vectors = Rows::new(&self.vectors, &[], self.vectors.len() / self.rows);
+        distances.clear();
+        costs(
+            self.simd,
+            Measure::SquaredDistance,
+            query,
+            self.element,
+            &Gather::new(vectors, rows),
+            distances,
+        );
+        distances
+            .iter()
+            .zip(rows)
+            .map(|(distance, &row)| u64::from(distance.to_bits()) << 32 | u64::from(row))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bbc_cli::internal::generate::Generator;
+
+    use super::*;
+
+    #[test]
+    fn the_graph_finds_nearly_all_true_neighbours_in_every_storage() {
+        let (dim, rows, k) = (24, 600, 50);
+        let roundings: [fn(f32) -> f32; 3] = [
+            |value| value,
+            |value| f16::from_f32(value).to_f32(),
+            |value| f32::from((value * 9.0 + 128.0) as u8),
+        ];
+        for (round, value_bytes) in roundings.into_iter().zip([4, 2, 1]) {
+            let values: Vec<f32> =
+                Generator::new(dim, 3).take(rows + 5).unwrap().into_iter().map(round).collect();
+            let (base, queries) = values.split_at(rows * dim);
+            let graph = Graph::new(Links::build(base, dim), base).unwrap();
+            assert_eq!(graph.vectors.len(), base.len() * value_bytes);
+            for query in queries.chunks(dim) {
+                let distance = |row: &[f32]| Simd::default().squared_distance(query, row);
+                let distances: Vec<f32> = base.chunks(dim).map(distance).collect();
+                let kth = bbc_collector::kth_smallest(&distances, k).unwrap();
+                let mut found = graph.search(query, k, 2 * k);
+                assert_eq!(found.len(), k);
+                found.sort_unstable();
+                found.dedup();
+                let hits = found.iter().filter(|&&row| distances[row as usize] <= kth).count();
+                assert!(hits >= 46, "{hits} of {k}");
+            }
+        }
+    }
+}
