@@ -172,10 +172,10 @@ fn lay_out_legend(panels: &[Panel], width: i32) -> Vec<Key<'_>> {
     keys
 }
 
-/// Draws `panels` in rows of at most `columns`, and returns the SVG text.
+/// Draws `panels` in even rows of at most `columns`, and returns the SVG text.
 pub fn svg(panels: &[Panel], columns: usize) -> io::Result<String> {
-    let columns = columns.min(panels.len()).max(1);
-    let rows = panels.len().div_ceil(columns).max(1);
+    let rows = panels.len().div_ceil(columns.max(1)).max(1);
+    let columns = panels.len().div_ceil(rows).max(1);
     let width = PANEL_SIZE.0 * columns as u32;
     let legend = lay_out_legend(panels, width as i32);
     let legend_height = legend.last().map_or(0, |key| key.position.1 + LEGEND_ROW_HEIGHT / 2);
