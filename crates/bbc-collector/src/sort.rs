@@ -1,9 +1,12 @@
-//! Ordering a large result: two radix passes on a coarse key, then comparisons among the few rows that share one.
+//! Ordering a large result: three radix passes on a coarse key, then comparisons among the few rows that share one.
+
+use bbc_simd::Simd;
+use bbc_simd::internal::vectorize;
 
 use crate::ordered::{finite_range, ordered};
 
-/// The bits of a radix pass, at most: its counters must stay in the L1 cache.
-const MOST_DIGIT_BITS: u32 = 11;
+/// Keys have 23 bits. A pass takes 8, so that the ends of all its runs stay in the L1 cache.
+const TOP_KEY: f32 = 8_388_607.0;
 /// So few scores are quicker to sort by comparing.
 const DIRECT: usize = 64;
 
@@ -13,7 +16,6 @@ pub struct Sorter {
     /// A coarse key in the high half, and a position in the low one.
     items: Vec<u64>,
     spare: Vec<u64>,
-    counts: Vec<u32>,
 }
 
 impl Sorter {
@@ -24,10 +26,10 @@ impl Sorter {
         tie_break: impl Fn(usize) -> K,
     ) -> impl Iterator<Item = usize> {
         let position = |item: &u64| *item as u32 as usize;
-        self.items.clear();
         if scores.len() > DIRECT {
             self.sort_coarsely(scores);
         } else {
+            self.items.clear();
             self.items.extend(0..scores.len() as u64);
         }
         let full_key = |item: &u64| (ordered(scores[position(item)]), tie_break(position(item)));
@@ -42,27 +44,28 @@ impl Sorter {
     }
 
     fn sort_coarsely(&mut self, scores: &[f32]) {
-        let bits = (scores.len().ilog2() / 2 + 4).min(MOST_DIGIT_BITS);
-        let (digits, top) = (1_usize << bits, ((1 << (2 * bits)) - 1) as f32);
-        let (start, per_unit) = finite_range(scores, top);
-        self.items.extend(scores.iter().zip(0_u64..).map(|(score, position)| {
-            let key = (score - start) * per_unit;
-            let key = if key > 0.0 { key } else { 0.0 };
-            let key = if key < top { key } else { top };
-            // Adding 2^23 leaves the rounded key in the low bits, and vectorises where a cast does not.
-            u64::from((key + 8_388_608.0).to_bits() & 0x3f_ffff) << 32 | position
-        }));
-        let digit = |item: u64, pass: u32| (item >> (32 + pass * bits)) as usize & (digits - 1);
-
-        self.counts.clear();
-        self.counts.resize(2 * digits, 0);
-        let (low, high) = self.counts.split_at_mut(digits);
-        for &item in &self.items {
-            low[digit(item, 0)] += 1;
-            high[digit(item, 1)] += 1;
-        }
+        let (start, per_unit) = finite_range(scores, TOP_KEY);
+        self.items.resize(scores.len(), 0);
         self.spare.resize(scores.len(), 0);
-        for (pass, starts) in (0..).zip([low, high]) {
+        vectorize(
+            Simd::default(),
+            #[inline(always)]
+            || {
+                for (position, (item, score)) in self.items.iter_mut().zip(scores).enumerate() {
+                    let key = (score - start) * per_unit;
+                    let key = if key > 0.0 { key } else { 0.0 };
+                    let key = if key < TOP_KEY { key } else { TOP_KEY };
+                    // Adding 2^23 leaves the rounded key in the low bits, and vectorises where a cast does not.
+                    *item = u64::from((key + 8_388_608.0).to_bits() & 0x7f_ffff) << 32 | position as u64;
+                }
+            },
+        );
+        let digit = |item: u64, pass: usize| usize::from((item >> (32 + 8 * pass)) as u8);
+        let mut counts = [[0_u32; 256]; 3];
+        for &item in &self.items {
+            counts.iter_mut().enumerate().for_each(|(pass, counts)| counts[digit(item, pass)] += 1);
+        }
+        for (pass, starts) in counts.iter_mut().enumerate() {
             let mut total = 0;
             for start in starts.iter_mut() {
                 total += std::mem::replace(start, total);
@@ -79,6 +82,6 @@ impl Sorter {
 
     /// The memory held.
     pub fn capacity_bytes(&self) -> usize {
-        8 * (self.items.capacity() + self.spare.capacity()) + 4 * self.counts.capacity()
+        8 * (self.items.capacity() + self.spare.capacity())
     }
 }

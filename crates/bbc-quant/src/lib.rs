@@ -22,6 +22,7 @@
 mod codec;
 mod encode;
 mod estimate;
+mod matrix;
 mod opq;
 mod quantizer;
 mod rotation;

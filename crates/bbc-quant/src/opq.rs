@@ -2,11 +2,10 @@
 
 use bbc_simd::Simd;
 use bbc_simd::internal::{CODEWORDS, Codewords, SUB_DIM, nearest_codewords, reciprocal};
-use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
 
 use crate::codec::Codec;
 use crate::encode::Encoder;
+use crate::matrix::Matrix;
 use crate::rotation::Rotation;
 
 /// Training a rotation costs d³, so longer vectors keep the random one.
@@ -15,6 +14,8 @@ const MOST_TRAINED_DIM: usize = 1536;
 const ROWS_PER_DIM: usize = 10;
 const ROTATION_ROUNDS: usize = 5;
 const LLOYD_ROUNDS: usize = 4;
+/// Added in every direction, so that those in which the rows do not vary still get an axis.
+const RIDGE: f32 = 0.02;
 
 /// The residuals that [`train_pq`] can make use of, for vectors of `dim` values.
 pub fn training_rows(dim: usize) -> usize {
@@ -37,26 +38,11 @@ pub fn train_pq<E>(
     }
     codec.signs = false;
 
-    let random = codec.rotation.clone();
-    let principal =
-        (dim <= MOST_TRAINED_DIM && count >= ROWS_PER_DIM * dim).then(|| principal_axes(&points, padded));
-    if let Some(mut axes) = principal.flatten() {
-        let original = points.clone();
-        let original = MatRef::from_row_major_slice(&original, count, padded);
-        for round in 0..=ROTATION_ROUNDS {
-            watcher()?;
-            let rotated = MatMut::from_row_major_slice_mut(&mut points, count, padded);
-            matmul(rotated, Accum::Replace, original, &axes, 1.0, Par::Seq);
-            if round == 0 {
-                seed_codewords(&mut codec.codebook, &points);
-            }
-            let decoded = lloyd(&mut codec.codebook, &points);
-            if round < ROTATION_ROUNDS {
-                axes = best_rotation(original, MatRef::from_row_major_slice(&decoded, count, padded))
-                    .unwrap_or(axes);
-            }
-        }
-        codec.rotation = compose(&random, &axes, dim).unwrap_or(random);
+    if dim <= MOST_TRAINED_DIM && count >= ROWS_PER_DIM * dim {
+        let original = Matrix { values: points.clone(), width: padded };
+        let axes = train_axes(&original, &mut codec.codebook, &watcher)?;
+        points = original.dots(&axes).values;
+        codec.rotation = compose(&codec.rotation, axes, dim);
     } else {
         seed_codewords(&mut codec.codebook, &points);
     }
@@ -81,38 +67,67 @@ fn directions(residuals: &[f32], dim: usize, rotation: &Rotation) -> Vec<f32> {
     points
 }
 
-/// `aᵀb`, divided by the rows of `a`.
-fn cross_product(a: MatRef<'_, f32>, b: MatRef<'_, f32>) -> Mat<f32> {
-    let mut product = Mat::zeros(a.ncols(), b.ncols());
-    matmul(&mut product, Accum::Replace, a.transpose(), b, 1.0 / a.nrows() as f32, Par::Seq);
-    product
+/// OPQ: alternates between the best codewords for the axes and the best axes for the codewords.
+fn train_axes<E>(
+    points: &Matrix,
+    codebook: &mut [Codewords],
+    watcher: &impl Fn() -> Result<(), E>,
+) -> Result<Matrix, E> {
+    let (columns, share) = (points.transposed(), 1.0 / points.height() as f32);
+    let mut covariance = columns.dots(&columns);
+    covariance.blend(share, RIDGE, &Matrix::identity(points.width));
+    let mut axes = principal_axes(&covariance, watcher)?;
+    for round in 0..ROTATION_ROUNDS {
+        let rotated = points.dots(&axes).values;
+        watcher()?;
+        if round == 0 {
+            seed_codewords(codebook, &rotated);
+        }
+        let mut agreement =
+            Matrix { values: lloyd(codebook, &rotated), width: points.width }.transposed().dots(&columns);
+        agreement.blend(share, RIDGE, &axes);
+        axes = nearest_rotation(agreement, watcher)?.unwrap_or(axes);
+    }
+    Ok(axes)
 }
 
-/// The principal axes as columns, dealt out back and forth so that all sub-vectors get a like mix of variances.
-fn principal_axes(points: &[f32], dim: usize) -> Option<Mat<f32>> {
-    let points = MatRef::from_row_major_slice(points, points.len() / dim, dim);
-    let eigen = cross_product(points, points).self_adjoint_eigen(Side::Lower).ok()?;
-    let subs = dim / SUB_DIM;
-    let axis = |column: usize| {
-        let (sub, turn) = (column / SUB_DIM, column % SUB_DIM);
-        dim - 1 - turn * subs - if turn == 0 { sub } else { subs - 1 - sub }
-    };
-    Some(Mat::from_fn(dim, dim, |row, column| eigen.U()[(row, axis(column))]))
+/// About the principal axes, by orthogonal iteration, dealt out so that all sub-vectors get a like mix of variances.
+fn principal_axes<E>(covariance: &Matrix, watcher: &impl Fn() -> Result<(), E>) -> Result<Matrix, E> {
+    let (dim, subs) = (covariance.width, covariance.width / SUB_DIM);
+    let mut axes = Matrix::identity(dim);
+    for _ in 0..12 {
+        watcher()?;
+        let mut next = axes.dots(covariance);
+        // The second pass removes the rounding errors of the first.
+        if next.orthonormalize() && next.orthonormalize() {
+            axes = next;
+        }
+    }
+    let dealt = |(sub, turn)| turn * subs + if turn == 0 { sub } else { subs - 1 - sub };
+    Ok(axes.pick((0..dim).map(|at| dealt((at / SUB_DIM, at % SUB_DIM)))))
 }
 
-/// The rotation that takes `points` closest to `targets`: the orthogonal Procrustes problem.
-fn best_rotation(points: MatRef<'_, f32>, targets: MatRef<'_, f32>) -> Option<Mat<f32>> {
-    let svd = cross_product(points, targets).svd().ok()?;
-    let mut rotation = Mat::zeros(points.ncols(), points.ncols());
-    matmul(&mut rotation, Accum::Replace, svd.U(), svd.V().transpose(), 1.0, Par::Seq);
-    Some(rotation)
+/// The orthogonal matrix nearest to `matrix`, by Newton-Schulz iteration, which drives its singular values to 1.
+fn nearest_rotation<E>(
+    mut matrix: Matrix,
+    watcher: &impl Fn() -> Result<(), E>,
+) -> Result<Option<Matrix>, E> {
+    let mut scale = reciprocal(matrix.squared_norm().sqrt());
+    for round in 0..17 {
+        watcher()?;
+        // Stretching lifts the small values faster, and is safe while the largest stays under √3.
+        scale *= if round < 11 { 1.6 } else { 1.0 };
+        let cubed = matrix.dots(&matrix).dots(&matrix.transposed());
+        matrix.blend(1.5 * scale, -0.5 * scale.powi(3), &cubed);
+        scale = 1.0;
+    }
+    Ok((matrix.orthonormalize() && matrix.orthonormalize()).then_some(matrix))
 }
 
-/// The rotation that applies `first` and then projects on the columns of `axes`.
-fn compose(first: &Rotation, axes: &Mat<f32>, dim: usize) -> Option<Rotation> {
-    let mut matrix: Vec<f32> = axes.col_iter().flat_map(|axis| axis.iter().copied()).collect();
-    matrix.chunks_exact_mut(first.dim()).for_each(|row| first.invert(row));
-    Rotation::from_values(dim, matrix)
+/// The rotation that applies `first` and then projects on the rows of `axes`.
+fn compose(first: &Rotation, mut axes: Matrix, dim: usize) -> Rotation {
+    axes.values.chunks_exact_mut(first.dim()).for_each(|row| first.invert(row));
+    Rotation::from_values(dim, axes.values).expect("the axes are a square of the padded size")
 }
 
 fn seed_codewords(codebook: &mut [Codewords], points: &[f32]) {

@@ -8,10 +8,9 @@
 
 use bbc_simd::Simd;
 use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Measure, reciprocal};
-use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, MatRef, Par};
 
 use crate::encode::{Centre, Encoder, known_term};
+use crate::matrix::Matrix;
 
 /// Rounds of subspace iteration. The axes need only span the large variances, not be exact.
 const ROUNDS: usize = 3;
@@ -29,11 +28,11 @@ pub struct Spread {
     pub rest: f32,
 }
 
-/// Sketches `rows`, which it overwrites, into `block`. `rotated` is their `centroid`, rotated.
+/// Sketches `rows` into `block`. `rotated` is their `centroid`, rotated.
 pub fn sketch(
     encoder: &mut Encoder<'_>,
     measure: Measure,
-    rows: &mut [f32],
+    mut rows: Vec<f32>,
     (centroid, rotated): (&[f32], &[f32]),
     block: &mut [u8],
 ) -> Spread {
@@ -62,8 +61,8 @@ pub fn sketch(
     rows.iter_mut().for_each(|value| *value *= unit);
     let unit_known: Vec<_> =
         known.iter().map(|w| ((w - mean) / (deviation * (count as f64).sqrt()).max(1e-300)) as f32).collect();
-    let (mixes, axes) = principal_mixes(MatRef::from_row_major_slice(rows, count, dim), &unit_known);
-    let captured = axes.squared_norm_l2();
+    let (mixes, axes) = principal_mixes(&Matrix { values: rows, width: dim }, &unit_known);
+    let captured = axes.squared_norm();
     if !captured.is_finite() {
         return spread;
     }
@@ -72,7 +71,7 @@ pub fn sketch(
 
     let (origin, mut residual, mut packed) =
         (vec![0.0; dim], Vec::new(), vec![0; codec.layout().row_bytes()]);
-    for (lane, (axis, mix)) in axes.col_iter().zip(mixes.col_iter()).enumerate() {
+    for (lane, (axis, mix)) in axes.rows().zip(mixes.rows()).enumerate() {
         let axis: Vec<_> = axis.iter().map(|value| value * spread.radius).collect();
         codec.rotation.apply(&axis, &origin, &mut residual);
         let known = mix.iter().zip(&unit_known).map(|(a, b)| a * b).sum::<f32>() * spread.deviation;
@@ -89,31 +88,15 @@ pub fn sketch(
 }
 
 /// Orthonormal mixes of the rows, the first along `first` and the others of the most variance, and the mixed rows.
-fn principal_mixes(rows: MatRef<'_, f32>, first: &[f32]) -> (Mat<f32>, Mat<f32>) {
-    let (count, width) = (rows.nrows(), rows.nrows().min(BLOCK_ROWS));
-    let mut axes = Mat::from_fn(rows.ncols(), width, |value, axis| rows[(axis * count / width, value)]);
-    let mut mixes = Mat::zeros(count, width);
-    for _ in 0..ROUNDS {
-        matmul(&mut mixes, Accum::Replace, rows, &axes, 1.0, Par::Seq);
-        mixes.col_as_slice_mut(0).copy_from_slice(first);
-        orthonormalize(&mut mixes);
-        matmul(&mut axes, Accum::Replace, rows.transpose(), &mixes, 1.0, Par::Seq);
-    }
-    (mixes, axes)
-}
-
-/// Gram-Schmidt, which zeroes a column that the earlier ones already span. A QR would make one up.
-fn orthonormalize(columns: &mut Mat<f32>) {
-    let simd = Simd::default();
-    for at in 0..columns.ncols() {
-        let mut column = columns.col_as_slice(at).to_vec();
-        let before = simd.dot(&column, &column);
-        for earlier in (0..at).map(|earlier| columns.col_as_slice(earlier)) {
-            let overlap = simd.dot(&column, earlier);
-            column.iter_mut().zip(earlier).for_each(|(value, earlier)| *value -= overlap * earlier);
-        }
-        let after = simd.dot(&column, &column);
-        let scale = if after > 1e-8 * before { reciprocal(after.sqrt()) } else { 0.0 };
-        columns.col_as_slice_mut(at).iter_mut().zip(column).for_each(|(out, value)| *out = value * scale);
-    }
+fn principal_mixes(rows: &Matrix, first: &[f32]) -> (Matrix, Matrix) {
+    let (count, columns) = (rows.height().min(BLOCK_ROWS), rows.transposed());
+    let mix = |axes: &Matrix| {
+        let mut mixes = axes.dots(rows);
+        mixes.values[..first.len()].copy_from_slice(first);
+        mixes.orthonormalize();
+        let axes = mixes.dots(&columns);
+        (mixes, axes)
+    };
+    let start = rows.pick((0..count).map(|axis| axis * rows.height() / count));
+    (1..ROUNDS).fold(mix(&start), |(_, axes), _| mix(&axes))
 }

@@ -116,7 +116,7 @@ impl Pass<'_> {
                 let kth = scratch.selector.kth_smallest(&cascade.candidates.estimates, self.request.goal.k);
                 cascade.threshold = cascade.threshold.min(kth.unwrap_or(f32::INFINITY));
                 query.stats.times.lap(Stage::Collect);
-                self.plan_next_round(query, cascade);
+                self.plan_next_round(query, cascade, scratch);
             }
         }
     }
@@ -131,19 +131,21 @@ impl Pass<'_> {
             Probing::Fixed(nprobe) => {
                 query.nearest_lists(request, nprobe, &mut cascade.later);
                 cascade.later.reverse();
-                self.plan_next_round(query, cascade);
+                self.plan_next_round(query, cascade, scratch);
             }
             Probing::Forecast => {
-                cascade.forecast.start(request, query, &mut scratch.selector, &mut scratch.forecast);
-                // A first threshold takes k rows, and a ceiling none.
-                let rows = if request.goal.ceiling < f32::INFINITY { 0 } else { request.goal.k };
-                query.first_lists(request, rows, &mut scratch.selector, &mut cascade.round);
-                cascade.forecast.mark_probed(&cascade.round);
+                cascade.forecast.start(
+                    request,
+                    query,
+                    self.effort,
+                    &mut scratch.forecast,
+                    &mut cascade.round,
+                );
             }
         }
     }
 
-    fn plan_next_round(self, query: &Query, cascade: &mut Cascade) {
+    fn plan_next_round(self, query: &Query, cascade: &mut Cascade, scratch: &mut CascadeScratch) {
         let most_rows =
             (knob("growth", GROWTH as f32) as usize * query.stats.scanned).max(self.request.goal.k);
         cascade.round.clear();
@@ -158,8 +160,13 @@ impl Pass<'_> {
             Probing::Forecast if cascade.is_last_round => {}
             Probing::Forecast => {
                 let aim = (cascade.threshold, self.effort.missed_share(), most_rows);
-                cascade.is_last_round =
-                    cascade.forecast.next_lists(self.request, query, aim, &mut cascade.round);
+                cascade.is_last_round = cascade.forecast.next_lists(
+                    self.request,
+                    query,
+                    aim,
+                    &mut scratch.forecast,
+                    &mut cascade.round,
+                );
             }
         }
     }

@@ -8,16 +8,14 @@ use std::sync::LazyLock;
 
 use bbc_collector::internal::Selector;
 use bbc_quant::internal::{ListQuery, dot_weight};
-use bbc_simd::internal::{CELLS, Gather, Labels, cell, keep_at_most, reciprocal, sum_squares, vectorize};
+use bbc_simd::internal::{CELLS, Gather, Labels, cell, keep_at_most, sum_squares, vectorize};
 
-use super::plan::{Request, knob};
+use super::plan::{Effort, Request};
 use super::query::Query;
 
 /// The cells of z begin here, 16 to a deviation.
 const LOWEST_Z: f32 = -4.0;
 const CELLS_PER_DEVIATION: f32 = 16.0;
-/// The sketches of the nearest this many times √k lists are read. The other lists are taken to be round.
-const SKETCHES_PER_ROOT_K: f64 = 40.0;
 
 /// The share of a list's rows that is within the threshold, for each cell of z: about the normal distribution's
 /// tail, but falling only exponentially far out, where real lists keep their outliers.
@@ -29,91 +27,117 @@ static HIT_RATES: LazyLock<[f64; CELLS]> = LazyLock::new(|| {
     })
 });
 
+/// The nearest lists, which are the only ones in question, and an entry for each in every other array.
 #[derive(Debug, Default)]
 pub(super) struct Forecast {
-    /// The mean cost of each list.
+    lists: Vec<u32>,
+    /// The mean cost.
     means: Vec<f32>,
-    /// One over the deviation of each list's costs.
+    /// One over the deviation of the costs.
     sharpness: Vec<f32>,
-    /// The eligible rows of each list; 0 once it has been probed.
-    waiting: Vec<u32>,
-    cells: Vec<u8>,
+    /// The eligible rows in the high half, and again in the low half until the list is probed.
+    rows: Vec<u64>,
 }
 
 /// Memory that forecasts share.
 #[derive(Debug, Default)]
 pub(super) struct ForecastScratch {
-    terms: Vec<[f32; 3]>,
+    selector: Selector,
     costs: Vec<f32>,
-    lists: Vec<u32>,
     weights: Vec<[f32; 2]>,
+    rests: Vec<f32>,
+    sketched: Vec<f32>,
+    cells: Vec<u8>,
 }
 
+const WAITING: u64 = u32::MAX as u64;
+
 impl Forecast {
+    /// Reads the sketches of the nearest lists, and replaces `first` by the lists to probe before there is a
+    /// threshold: a few of the very nearest, with at least k rows.
     pub(super) fn start(
         &mut self,
         request: &Request<'_>,
         query: &Query,
-        selector: &mut Selector,
+        effort: Effort,
         scratch: &mut ForecastScratch,
+        first: &mut Vec<u32>,
     ) {
-        let (index, count) = (request.index, request.index.nlist());
-        let (measure, profiles) = (index.space.settings.measure(), index.lists.profiles());
-        self.waiting.clear();
-        self.waiting.extend_from_slice(request.eligible.counts());
-        self.means.resize(count, 0.0);
-        self.sharpness.resize(count, 0.0);
-        scratch.terms.resize(count, [0.0; 3]);
+        let (counts, k) = (request.eligible.counts(), request.goal.k);
+        let thinning = request.index.len() as f64 / request.eligible.len() as f64;
+        let first_rows = if request.goal.ceiling < f32::INFINITY { 0 } else { k };
+        let used_lists = counts.iter().filter(|&&rows| rows > 0).count();
+        let mut first_count = first_rows * used_lists / request.eligible.len() * 3 / 2 + 3;
+        loop {
+            let mut nearest = |costs: &[f32], count| {
+                scratch.selector.kth_smallest(costs, count).map_or(f32::MAX, |cost| cost.min(f32::MAX))
+            };
+            let farthest = nearest(
+                &query.list_costs,
+                effort.lists_in_question(k as f64 * thinning).max(8 * first_count),
+            );
+            self.lists.clear();
+            scratch.costs.clear();
+            keep_at_most(
+                query.simd,
+                (&query.list_costs, Labels::From(0)),
+                1.0,
+                farthest,
+                (&mut scratch.costs, &mut self.lists),
+            );
 
-        let per_direction = 1.0 / (query.rotated.len() as f32).sqrt();
-        let (means, sharpness, terms) =
-            (&mut self.means[..count], &mut self.sharpness[..count], &mut scratch.terms[..count]);
-        let (costs, centres) = (&query.list_costs[..count], &profiles.centre_squared[..count]);
-        let (known, deviations, radii) =
-            (&profiles.mean[..count], &profiles.deviation[..count], &profiles.radius[..count]);
-        vectorize(
-            query.simd,
-            #[inline(always)]
-            || {
-                for list in 0..count {
-                    let ListQuery { base, centre_weight, leverage } =
-                        ListQuery::new(measure, costs[list], centres[list], query.squared_norm);
-                    let round = leverage * radii[list] * per_direction;
-                    let unit = (1.0 / (centre_weight.abs() * deviations[list] + round)).min(f32::MAX);
-                    (means[list], sharpness[list]) = (base + centre_weight * known[list], unit);
-                    terms[list] = [centre_weight * unit, round * unit, unit];
+            let farthest = nearest(&scratch.costs, first_count);
+            let mut found_rows = 0;
+            first.clear();
+            self.rows.clear();
+            self.rows.extend(self.lists.iter().zip(&scratch.costs).map(|(&list, &cost)| {
+                let rows = u64::from(counts[list as usize]);
+                if cost > farthest {
+                    return rows << 32 | rows;
                 }
-            },
-        );
-
-        let k = request.goal.k as f64 * index.len() as f64 / request.eligible.len() as f64;
-        let sketched =
-            (f64::from(knob("sketches", SKETCHES_PER_ROOT_K as f32)) * k.max(10.0).sqrt()) as usize;
-        let farthest = selector.kth_smallest(costs, sketched).unwrap_or(f32::MAX).min(f32::MAX);
-        scratch.costs.clear();
-        scratch.lists.clear();
-        keep_at_most(
-            query.simd,
-            (costs, Labels::From(0)),
-            1.0,
-            farthest,
-            (&mut scratch.costs, &mut scratch.lists),
-        );
-        scratch.weights.clear();
-        let weights = |&list: &u32| [terms[list as usize][0], -dot_weight(measure) * terms[list as usize][2]];
-        scratch.weights.extend(scratch.lists.iter().map(weights));
-        let sketches = Gather::new(index.lists.sketches(), &scratch.lists);
-        sum_squares(query.simd, &query.table, &sketches, &scratch.weights, &mut scratch.costs);
-        for (&list, sketched) in scratch.lists.iter().zip(&scratch.costs) {
-            let list = list as usize;
-            let factor = reciprocal((sketched + profiles.rest[list] * terms[list][1].powi(2)).sqrt());
-            sharpness[list] =
-                if factor > 0.0 { (sharpness[list] * factor).min(f32::MAX) } else { sharpness[list] };
+                first.push(list);
+                found_rows += rows as usize;
+                rows << 32
+            }));
+            if found_rows >= first_rows || first_count >= used_lists {
+                return self.read_sketches(request, query, scratch);
+            }
+            first_count *= 2;
         }
     }
 
-    pub(super) fn mark_probed(&mut self, lists: &[u32]) {
-        lists.iter().for_each(|&list| self.waiting[list as usize] = 0);
+    fn read_sketches(&mut self, request: &Request<'_>, query: &Query, scratch: &mut ForecastScratch) {
+        let (index, count) = (request.index, self.lists.len());
+        let (measure, profiles) = (index.space.settings.measure(), index.lists.profiles());
+        let ForecastScratch { costs, weights, rests, sketched, .. } = scratch;
+        self.means.resize(count, 0.0);
+        self.sharpness.resize(count, 0.0);
+        weights.resize(count, [0.0; 2]);
+        rests.resize(count, 0.0);
+
+        // Variances are reckoned in units of a rough deviation, since the squares of costs could overflow.
+        let per_direction = 1.0 / (query.rotated.len() as f32).sqrt();
+        for (at, (&list, &cost)) in self.lists.iter().zip(&*costs).enumerate() {
+            let list = list as usize;
+            let ListQuery { base, centre_weight, leverage } =
+                ListQuery::new(measure, cost, profiles.centre_squared[list], query.squared_norm);
+            let round = leverage * profiles.radius[list] * per_direction;
+            let unit = (1.0 / (centre_weight.abs() * profiles.deviation[list] + round)).min(f32::MAX);
+            (self.means[at], self.sharpness[at]) = (base + centre_weight * profiles.mean[list], unit);
+            weights[at] = [centre_weight * unit, -dot_weight(measure) * unit];
+            rests[at] = profiles.rest[list] * (round * unit).powi(2);
+        }
+        sum_squares(
+            query.simd,
+            &query.table,
+            &Gather::new(index.lists.sketches(), &self.lists),
+            weights,
+            sketched,
+        );
+        for ((sharpness, sketched), rest) in self.sharpness.iter_mut().zip(&*sketched).zip(&*rests) {
+            let sharper = *sharpness / (sketched + rest).sqrt();
+            *sharpness = if sharper < f32::MAX { sharper } else { *sharpness };
+        }
     }
 
     /// Replaces `lists` by those to probe next, in the order of their numbers: the most promising ones, of
@@ -123,31 +147,28 @@ impl Forecast {
         request: &Request<'_>,
         query: &Query,
         (threshold, missed_share, most_rows): (f32, f64, usize),
+        scratch: &mut ForecastScratch,
         lists: &mut Vec<u32>,
     ) -> bool {
-        self.cells.resize(self.means.len(), 0);
+        let cells = &mut scratch.cells;
+        cells.resize(self.lists.len(), 0);
         vectorize(
             query.simd,
             #[inline(always)]
             || {
-                for ((out, mean), sharpness) in self.cells.iter_mut().zip(&self.means).zip(&self.sharpness) {
+                for ((out, mean), sharpness) in cells.iter_mut().zip(&self.means).zip(&self.sharpness) {
                     *out = cell((mean - threshold) * sharpness, LOWEST_Z, CELLS_PER_DEVIATION);
                 }
             },
         );
-        // All rows of a cell in the high half, and those waiting in the low one. Two sets of counters keep runs
-        // of lists in one cell from waiting on each other.
-        let mut counters = [[0_u64; CELLS]; 2];
-        for (at, ((&cell, &all), &waiting)) in
-            self.cells.iter().zip(request.eligible.counts()).zip(&self.waiting).enumerate()
-        {
-            counters[at % 2][usize::from(cell)] += u64::from(all) << 32 | u64::from(waiting);
-        }
-        let rows = |cell: usize| counters[0][cell] + counters[1][cell];
-        let (all, waiting) = (|cell| (rows(cell) >> 32) as f64, |cell| rows(cell) as u32 as usize);
+        let mut rows = [0; CELLS];
+        cells.iter().zip(&self.rows).for_each(|(&cell, list_rows)| rows[usize::from(cell)] += list_rows);
+        let (rates, waiting) = (&*HIT_RATES, |cell: usize| (rows[cell] & WAITING) as usize);
 
-        let rates = &*HIT_RATES;
-        let mut spare = missed_share * (0..CELLS).map(|cell| all(cell) * rates[cell]).sum::<f64>();
+        // Where fewer neighbours are forecast than there are, the others sit in clumps that were already found.
+        let known = if request.goal.ceiling == threshold { 1 } else { request.goal.k };
+        let forecast: f64 = rows.iter().zip(rates).map(|(rows, rate)| (rows >> 32) as f64 * rate).sum();
+        let mut spare = missed_share * forecast.max(known as f64);
         let is_needed = |&cell: &usize| {
             spare -= waiting(cell) as f64 * rates[cell];
             spare < 0.0
@@ -161,14 +182,15 @@ impl Forecast {
         };
         let last = (0..needed).find(fills_round).unwrap_or(needed);
 
-        lists.resize(self.cells.len(), 0);
+        lists.resize(self.lists.len(), 0);
         let mut count = 0;
-        for (list, (&cell, &waiting)) in (0..).zip(self.cells.iter().zip(&self.waiting)) {
+        for ((&list, &cell), rows) in self.lists.iter().zip(&*cells).zip(&mut self.rows) {
+            let is_taken = usize::from(cell) <= last;
             lists[count] = list;
-            count += usize::from((usize::from(cell) <= last) & (waiting > 0));
+            count += usize::from(is_taken & (*rows & WAITING > 0));
+            *rows &= !(u64::from(is_taken) * WAITING);
         }
         lists.truncate(count);
-        self.mark_probed(lists);
         last == needed
     }
 }

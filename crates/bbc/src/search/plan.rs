@@ -57,6 +57,11 @@ impl Effort {
     /// Loses next to nothing in the bands, for when the caller fixes the lists.
     const GENEROUS: Self = Self(5.0);
 
+    /// How many of the nearest lists may be probed at all, for the top `k` of all rows.
+    pub(crate) fn lists_in_question(self, k: f64) -> usize {
+        (f64::from(knob("sketches", 12.0)) * (k + 50.0).sqrt() * 2_f64.powf(self.0.into())) as usize
+    }
+
     /// The share of the forecast neighbours that may be left in lists that are not probed.
     pub(crate) fn missed_share(self) -> f64 {
         f64::from(knob("share", 0.12)) * 0.25_f64.powf(self.0.into())

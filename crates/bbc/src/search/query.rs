@@ -1,13 +1,10 @@
 //! One query, and the three things that every pipeline asks of it: the costs of centroids, the estimates of a
 //! list, and the exact costs of rows.
 
-use bbc_collector::internal::Selector;
 use bbc_ivf::internal::{RouteScratch, approximate_dots, rank_lists};
 use bbc_quant::internal::ListQuery;
 use bbc_simd::Simd;
-use bbc_simd::internal::{
-    Candidates, Element, Estimator, Gather, Labels, Measure, Rows, Scan, Table, costs, keep_at_most, scan,
-};
+use bbc_simd::internal::{Candidates, Element, Estimator, Gather, Measure, Rows, Scan, Table, costs, scan};
 
 use super::clock::{Stage, StageTimes};
 use super::plan::Request;
@@ -99,37 +96,6 @@ impl Query {
                 return rows;
             }
             ranked *= 4;
-        }
-    }
-
-    /// Replaces `lists` by a few of the nearest, in no order, that hold at least `rows` eligible rows.
-    pub(super) fn first_lists(
-        &mut self,
-        request: &Request<'_>,
-        rows: usize,
-        selector: &mut Selector,
-        lists: &mut Vec<u32>,
-    ) {
-        let counts = request.eligible.counts();
-        let used_lists = counts.iter().filter(|&&rows| rows > 0).count();
-        let mut wanted = rows * used_lists / request.eligible.len() * 3 / 2 + 3;
-        loop {
-            let farthest = selector.kth_smallest(&self.list_costs, wanted).unwrap_or(f32::MAX).min(f32::MAX);
-            lists.clear();
-            self.floats.clear();
-            keep_at_most(
-                self.simd,
-                (&self.list_costs, Labels::From(0)),
-                1.0,
-                farthest,
-                (&mut self.floats, lists),
-            );
-            if wanted >= used_lists
-                || lists.iter().map(|&list| counts[list as usize] as usize).sum::<usize>() >= rows
-            {
-                return;
-            }
-            wanted *= 2;
         }
     }
 
