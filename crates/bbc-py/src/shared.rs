@@ -1,0 +1,64 @@
+//! One index for many Python threads.
+//!
+//! Its locks are taken only without the GIL, so a thread that waits for one never blocks the thread
+//! that holds it. Every wait can be interrupted.
+
+use bbc::Index;
+use parking_lot::{Mutex, MutexGuard, RwLock};
+use pyo3::Python;
+
+use crate::call::{Call, POLL, Report, watched};
+use crate::errors::Result;
+use crate::fork::Visit;
+
+pub(crate) struct SharedIndex {
+    /// Everyone passes here, and a writer stays until it is done, so that readers cannot starve it.
+    turnstile: Mutex<()>,
+    index: RwLock<Index>,
+}
+
+impl SharedIndex {
+    pub(crate) fn new(index: Index) -> Self {
+        Self { turnstile: Mutex::new(()), index: RwLock::new(index) }
+    }
+
+    /// Runs `work` beside other readers. If it `is_short` and need not wait, it saves the cost of a
+    /// thread by running on this one, where Ctrl-C cannot stop it.
+    pub(crate) fn read<T: Send>(
+        &self,
+        py: Python<'_>,
+        is_short: impl Fn(&Index) -> bool + Sync,
+        work: impl Fn(&Index, &Call) -> Result<T> + Sync,
+    ) -> Result<T> {
+        let direct = py.detach(|| {
+            let _visit = Visit::try_begin()?;
+            let index = if self.turnstile.is_locked() { None } else { self.index.try_read() }?;
+            is_short(&index).then(|| work(&index, &Call::default()))
+        });
+        direct.unwrap_or_else(|| {
+            watched(py, None, |call| {
+                let _visit = Visit::begin(call)?;
+                let turn = call.wait(|| self.turnstile.try_lock_for(POLL))?;
+                let index = self.index.read();
+                MutexGuard::unlock_fair(turn);
+                work(&index, call)
+            })
+        })
+    }
+
+    /// Runs `work` with the index to itself.
+    pub(crate) fn write<T: Send>(
+        &self,
+        py: Python<'_>,
+        report: Report,
+        work: impl FnOnce(&mut Index, &Call) -> Result<T> + Send,
+    ) -> Result<T> {
+        watched(py, report, |call| {
+            let _visit = Visit::begin(call)?;
+            let turn = call.wait(|| self.turnstile.try_lock_for(POLL))?;
+            let result = work(&mut *call.wait(|| self.index.try_write_for(POLL))?, call);
+            MutexGuard::unlock_fair(turn);
+            result
+        })
+    }
+}

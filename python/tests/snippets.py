@@ -1,0 +1,23 @@
+"""Runs the Python blocks of a documentation page."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+def run_page(name, folder):
+    """Runs the blocks in order, as one script, and returns what it printed."""
+    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / name).read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    assert blocks
+    return run_python(folder, "-c", "\n".join(blocks))
+
+
+def run_python(folder, *arguments):
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, timeout=300, check=False
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

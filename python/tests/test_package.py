@@ -1,0 +1,56 @@
+"""The package's documentation, examples and type stubs are true."""
+
+import doctest
+import inspect
+import re
+
+import bbc
+import pytest
+from snippets import ROOT, run_page, run_python
+
+
+@pytest.mark.parametrize("page", ["python.md", "faiss.md"])
+def test_the_snippets_of_a_page_run(page, tmp_path):
+    run_page(page, tmp_path)
+
+
+@pytest.mark.parametrize("module", [bbc, inspect.getmodule(bbc.top_k)])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted > 0
+    assert failed == 0
+
+
+@pytest.mark.parametrize(
+    ("example", "figure", "least"),
+    [("mine_training_data", "on topic", 0.8), ("rerank_candidates", "k = 10,000", 0.8), ("recommend", "recall", 0.93)],
+)
+def test_an_example_reaches_its_goal(example, figure, least, tmp_path):
+    output = run_python(tmp_path, ROOT / "examples" / f"{example}.py", "--rows", "50000")
+    shares = re.findall(rf"{figure}: ([\d.]+)%", output)
+    assert shares
+    assert all(float(share) / 100 >= least for share in shares), output
+
+
+def test_the_stubs_match_the_native_module(tmp_path):
+    assert "Success" in run_python(tmp_path, "-m", "mypy.stubtest", "bbc._native")
+
+
+def test_everything_public_has_a_docstring():
+    members = [getattr(bbc.Index, name) for name in vars(bbc.Index) if not name.startswith("_")]
+    assert all(item.__doc__ for item in members + [getattr(bbc, name) for name in bbc.__all__])
+
+
+def test_ray_is_optional(tmp_path):
+    code = """
+import sys
+sys.modules["ray"] = None
+import bbc
+try: bbc.ray
+except ImportError as error: print(error)
+"""
+    assert "bbc-ann[ray]" in run_python(tmp_path, "-c", code)
+
+
+def test_the_module_runs_the_command(tmp_path):
+    assert run_python(tmp_path, "-m", "bbc", "--version").split() == ["bbc", bbc.__version__]
