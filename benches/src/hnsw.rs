@@ -102,7 +102,8 @@ impl Graph {
         Ok(Self { simd: Simd::default(), upper, entry, bottom, vectors, element, rows })
     }
 
-    /// The best `k` of the `ef` nearest rows that the search finds, in no order.
+    /// The best `k` of all rows that a search of width `ef` scores, in no order. It scores many more than `ef`,
+    /// so an `ef` below k trades recall for time.
     pub(crate) fn search(&self, query: &[f32], k: usize, ef: usize) -> Vec<i64> {
         let mut distances = Vec::new();
         let start = self.descend(query, &mut distances);
@@ -112,9 +113,9 @@ impl Graph {
         let mut visited = vec![0_u64; self.rows.div_ceil(64)];
         visited[start as u32 as usize / 64] |= 1 << (start % 64);
 
-        let mut fresh = [0; RECORD];
+        let (mut scored, mut fresh) = (vec![start], [0; RECORD]);
         while let Some(Reverse(next)) = frontier.pop()
-            && nearest.peek().is_some_and(|&worst| next <= worst)
+            && (scored.len() < k || nearest.peek().is_some_and(|&worst| next <= worst))
         {
             if let Some(&Reverse(after)) = frontier.peek() {
                 prefetch(bytemuck::cast_slice(self.record(after as u32)));
@@ -127,21 +128,22 @@ impl Graph {
                 *word |= bit;
             }
             for entry in self.entries(query, &fresh[..count], &mut distances) {
+                scored.push(entry);
                 if nearest.len() < ef {
                     nearest.push(entry);
                 } else if let Some(mut worst) = nearest.peek_mut().filter(|worst| entry < **worst) {
                     *worst = entry;
-                } else {
+                } else if scored.len() >= k {
                     continue;
                 }
                 frontier.push(Reverse(entry));
             }
         }
-        let mut nearest = nearest.into_vec();
-        if nearest.len() > k {
-            nearest.select_nth_unstable(k);
+        let mut best = if ef >= k { nearest.into_vec() } else { scored };
+        if best.len() > k {
+            best.select_nth_unstable(k);
         }
-        nearest.iter().take(k).map(|&entry| i64::from(entry as u32)).collect()
+        best.iter().take(k).map(|&entry| i64::from(entry as u32)).collect()
     }
 
     /// Walks greedily through the upper layers.
@@ -204,6 +206,7 @@ mod tests {
                 let distance = |row: &[f32]| Simd::default().squared_distance(query, row);
                 let distances: Vec<f32> = base.chunks(dim).map(distance).collect();
                 let kth = bbc_collector::kth_smallest(&distances, k).unwrap();
+                assert_eq!(graph.search(query, 400, 1).len(), 400);
                 let mut found = graph.search(query, k, 2 * k);
                 assert_eq!(found.len(), k);
                 found.sort_unstable();

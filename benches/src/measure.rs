@@ -15,7 +15,7 @@ use crate::setting::Setting;
 /// The queries that a setting runs before the next has its turn.
 const TURN_QUERIES: usize = 6;
 /// Quick settings run again until this has passed, and each query's best time counts.
-const LEAST_TIME: Duration = Duration::from_millis(300);
+const LEAST_TIME: Duration = Duration::from_millis(200);
 
 /// A setting and its means over some queries.
 #[derive(Clone, Debug, Serialize)]

@@ -64,11 +64,7 @@ impl Setting {
     /// A setting of lower or higher recall: the effort and the candidates beyond k, times `factor`.
     pub(crate) fn scaled(self, factor: f64) -> Self {
         let scale = |count: usize| (count as f64 * factor).ceil() as usize;
-        let least = match self.method {
-            Pipeline::Hnsw => self.k,
-            Pipeline::Auto => AUTO_EFFORT / 10,
-            _ => 1,
-        };
+        let least = if self.method == Pipeline::Auto { AUTO_EFFORT / 10 } else { 1 };
         let candidates = self.candidates.map(|candidates| self.k + scale(candidates - self.k));
         Self { effort: scale(self.effort).max(least), candidates, ..self }
     }

@@ -33,7 +33,7 @@ impl Lab {
             Pipeline::Auto => tune(grown(0.0).unwrap_or(AUTO_EFFORT), AUTO_EFFORT / 5..=AUTO_EFFORT * 50)?,
             Pipeline::Greedy => tune(grown(0.35).unwrap_or(lists / 16), 1..=lists)?,
             Pipeline::RabitqHeap => tune(self.tuned(Pipeline::Greedy, k)?.effort, 1..=lists)?,
-            Pipeline::Hnsw => tune(grown(0.9).unwrap_or(k), k..=rows)?,
+            Pipeline::Hnsw => tune(grown(0.9).unwrap_or(k / 2), 1..=rows)?,
             Pipeline::Early | Pipeline::PqHeap => self.tune_pq(k)?,
             // These two return the other's set, but for the few rows that miss their bounds.
             Pipeline::Minimal => vec![Setting { method, ..self.tuned(Pipeline::Greedy, k)? }],

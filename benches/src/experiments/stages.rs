@@ -53,13 +53,19 @@ pub(super) fn reranking(lab: &Lab, points: &[Point]) -> Result<Report> {
         Claim::new("Rows re-ranked, greedy over minimal", "just above 1", ratio(Greedy, Minimal, rows)),
         Claim::new("Speed of re-ranking, greedy over rabitq-heap", "1.8", ratio(RabitqHeap, Greedy, time)),
         Claim::new("Speed of re-ranking, early over pq-heap", "1.3", ratio(PqHeap, Early, time)),
-        Claim::new(
-            "Speed of minimal over rabitq-heap",
-            "below 1",
-            ratio(RabitqHeap, Minimal, |point| point.ms),
-        ),
+        Claim::new("Speed of minimal over rabitq-heap", "below 1", minimal_speedups(lab)?),
     ];
     Report::new(lab, &shown, panels.into(), claims)
+}
+
+/// Timed without stages: `minimal` re-ranks row by row, so reading the clock would slow it more than others.
+fn minimal_speedups(lab: &Lab) -> Result<Vec<(usize, f64)>> {
+    let speedup = |k| {
+        let settings = lab.all_tuned(&[Pipeline::RabitqHeap, Pipeline::Minimal], k)?;
+        let points = lab.measure(&settings, lab.data.few_queries())?;
+        Ok((k, points[0].ms / points[1].ms))
+    };
+    lab.ks().into_iter().map(speedup).collect()
 }
 
 pub(super) fn breakdown(lab: &Lab, points: &[Point]) -> Result<Report> {

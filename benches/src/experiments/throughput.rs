@@ -119,7 +119,7 @@ pub(super) fn speed(lab: &Lab, curves: &Curves) -> Result<Report> {
 pub(super) fn hnsw(lab: &Lab, curves: &Curves) -> Result<Report> {
     let rows = lab.data.rows;
     let recalls = by_k(&curves.tuned, Pipeline::Hnsw, false, |point| point.recall);
-    let mut claims = vec![Claim::new(format!("Recall of hnsw, {rows} rows (ef is at least k)"), "", recalls)];
+    let mut claims = vec![Claim::new(format!("Recall of hnsw, {rows} rows"), "", recalls)];
     for (method, paper) in [(Pipeline::Greedy, "rises with k"), (Pipeline::Auto, "")] {
         let speedups = curves.speedups(method, Pipeline::Hnsw, false);
         claims.push(Claim::new(format!("Speed of {method} over hnsw, {rows} rows"), paper, speedups));
