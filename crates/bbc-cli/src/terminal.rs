@@ -44,11 +44,11 @@ pub(crate) fn watch<T>(work: impl FnOnce(&Progress) -> T) -> T {
         let (stage, total) = (progress.stage(), progress.total());
         if !stage.is_empty() {
             bar.set_style(style(total.is_some()));
+            bar.set_message(stage);
             bar.update(|state| {
                 state.set_len(total.unwrap_or(0));
                 state.set_pos(progress.done());
             });
-            bar.set_message(stage);
         }
     };
     poll(show, work)

@@ -60,7 +60,7 @@ impl Calibrate {
         let queries = Vectors::new(&queries, source.dim())?;
         edit.apply(|index, options| index.calibrate(queries, options))?;
         edit.save()?;
-        note(format_args!("Calibrated {} on {} of queries", self.index.display(), rows(queries.len())));
+        note(format_args!("Calibrated {}", self.index.display()));
         Ok(())
     }
 }

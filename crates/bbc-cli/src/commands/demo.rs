@@ -12,7 +12,7 @@ use crate::terminal::{bar, note, print, watch};
 use crate::text::{grouped, rows, table};
 
 const DIM: usize = 96;
-const QUERIES: usize = 40;
+const QUERIES: usize = 60;
 const KS: [usize; 3] = [100, 10_000, 100_000];
 /// Tuning stops when it knows the heap pipeline's `nprobe` to within this share.
 const NPROBE_PRECISION: f64 = 0.05;
@@ -77,7 +77,11 @@ impl Contest<'_> {
         let default = SearchOptions::top(k);
         let settings = [default.clone(), self.tuned_heap(&default)?, default.recall(1.0)];
         let mut trials = settings.map(|options| Trial::new(options, false));
-        measure(self.index, self.queries, self.truth, &mut trials, &|_| ())?;
+        // Brute force runs apart, as it would empty the caches for whichever search came next.
+        let (rivals, brute_force) = trials.split_at_mut(2);
+        for group in [brute_force, rivals] {
+            measure(self.index, self.queries, self.truth, group, &|_| ())?;
+        }
         let [ours, heap, brute_force] = trials.each_ref().map(Trial::ms_per_query);
         Ok([
             grouped(k),

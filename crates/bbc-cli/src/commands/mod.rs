@@ -41,7 +41,7 @@ enum Command {
     Add(change::Add),
     /// Remove rows from an index
     Remove(change::Remove),
-    /// Re-cluster an index and free the space of removed rows
+    /// Re-cluster an index after many changes
     Compact(change::Compact),
     /// Describe an index
     Info(info::Info),

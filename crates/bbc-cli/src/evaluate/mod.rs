@@ -2,7 +2,7 @@
 
 mod truth;
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::time::{Duration, Instant};
 
 use bbc::{Index, Result, SearchOptions, Stats, Vectors};
@@ -10,8 +10,8 @@ use bbc::{Index, Result, SearchOptions, Stats, Vectors};
 pub use self::truth::{Quality, Truth};
 
 /// Queries that one setting runs before the next has its turn: few enough that a busy moment of the
-/// machine slows all settings alike, and enough that none finds its rows left in the caches.
-const TURN_QUERIES: usize = 25;
+/// machine slows all settings alike, and enough that each settles in the caches.
+const TURN_QUERIES: RangeInclusive<usize> = 5..=25;
 const WARM_UP_QUERIES: usize = 3;
 /// The true neighbours that [`evaluate`] holds at once, at 12 bytes each.
 const TRUTH_ROWS: usize = 1 << 24;
@@ -60,7 +60,7 @@ impl Trial {
         mean(self.stats.iter().map(|stats| count(stats) as f64)).unwrap_or(f64::NAN)
     }
 
-    /// The work of each query.
+    /// The work of each query, in the order in which they ran.
     pub fn stats(&self) -> &[Stats] {
         &self.stats
     }
@@ -136,18 +136,27 @@ pub fn measure(
 ) -> Result<()> {
     warm_up(index, queries, trials)?;
     let queries: Vec<&[f32]> = queries.values().chunks_exact(queries.dim()).collect();
-    for (round, first) in (0..queries.len()).step_by(TURN_QUERIES).enumerate() {
-        let turn = first..queries.len().min(first + TURN_QUERIES);
-        // The settings take turns at going first.
-        for place in 0..trials.len() {
-            trials[(round + place) % trials.len()].take_turn(index, &queries, turn.clone(), truth)?;
-            advance(turn.len());
-        }
+    for (trial, turn) in schedule(trials.len(), queries.len()) {
+        trials[trial].take_turn(index, &queries, turn.clone(), truth)?;
+        advance(turn.len());
     }
     Ok(())
 }
 
-/// Lets each setting allocate its scratch memory, on the queries that are timed last.
+/// Which trial runs which queries, in order. Each starts at a different query and wraps around, so
+/// that none finds its rows left in the caches by the one before it.
+fn schedule(trials: usize, queries: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
+    let length = (queries / trials.max(1)).clamp(*TURN_QUERIES.start(), *TURN_QUERIES.end());
+    let turns = queries.div_ceil(length);
+    (0..turns).flat_map(move |round| {
+        (0..trials).map(move |trial| {
+            let first = (round + trial * turns / trials) % turns * length;
+            (trial, first..queries.min(first + length))
+        })
+    })
+}
+
+/// Lets each setting allocate its scratch memory, on a few queries.
 fn warm_up(index: &Index, queries: Vectors<'_>, trials: &[Trial]) -> Result<()> {
     for trial in trials {
         for query in queries.values().rchunks_exact(queries.dim()).take(WARM_UP_QUERIES) {
@@ -165,6 +174,23 @@ fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_trial_runs_every_query_once() {
+        for (trials, queries) in [(1, 1), (3, 40), (24, 7), (5, 1003)] {
+            let mut runs = vec![0; trials * queries];
+            for (trial, turn) in schedule(trials, queries) {
+                turn.for_each(|query| runs[trial * queries + query] += 1);
+            }
+            assert!(runs.iter().all(|&count| count == 1), "{trials} trials of {queries} queries");
+        }
+    }
+
+    #[test]
+    fn trials_alternate_on_different_queries() {
+        let turns: Vec<_> = schedule(2, 100).take(4).collect();
+        assert_eq!(turns, [(0, 0..25), (1, 50..75), (0, 25..50), (1, 75..100)]);
+    }
 
     #[test]
     fn the_fifth_percentile_is_by_nearest_rank() {
