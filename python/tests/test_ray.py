@@ -91,6 +91,10 @@ def test_the_merged_result_meets_the_recall_target(index, k, recall):
     check_search(index, BASE, QUERIES, k, recall=recall)
 
 
+def test_the_merge_never_rests_on_approximate_scores(index):
+    np.testing.assert_array_equal(index.search(QUERIES, 2_000, exact=False), index.search(QUERIES, 2_000))
+
+
 def test_little_more_than_k_rows_are_sent(index):
     before = index.stats
     index.search(QUERIES, 10_000)

@@ -144,6 +144,8 @@ class ShardedIndex:
     ) -> Neighbors:
         """As `bbc.Index.search`, over all shards.
 
+        Scores are exact whatever `exact` says: a merge by approximate ones would miss the recall target.
+
         Raises:
             ShardError: If a shard stays lost. A result is never partial.
         """
@@ -162,7 +164,7 @@ class ShardedIndex:
         step = max(1, min(_BLOCK_QUERIES, _BLOCK_ROWS // k))
         found = None
         for start in range(0, len(batch), step):
-            block = self._search_block(batch[start : start + step], k, recall, exact or recall == 1, filters)
+            block = self._search_block(batch[start : start + step], k, recall, filters)
             if found is None:
                 shape = (len(batch), len(block[0].ids))
                 found = Neighbors(np.empty(shape, np.float32), np.empty(shape, np.int64))
@@ -231,14 +233,12 @@ class ShardedIndex:
         order, bounds = group_by_shard(ids, self.shards)
         return [ray.put(part) for part in np.split(ids[order], bounds[1:-1])]
 
-    def _search_block(
-        self, queries: Floats, k: int, recall: float, exact: bool, filters: list[tuple[Any, Any]]
-    ) -> list[Neighbors]:
+    def _search_block(self, queries: Floats, k: int, recall: float, filters: list[tuple[Any, Any]]) -> list[Neighbors]:
         actors = self._shards.actors
 
         def ask(requests: Requests) -> list[Neighbors]:
             calls = [
-                (shard, actors[shard].search.remote(queries[askers], rows, recall, exact, *filters[shard]))
+                (shard, actors[shard].search.remote(queries[askers], rows, recall, *filters[shard]))
                 for (shard, rows), askers in requests.items()
             ]
             answers: list[Answer] = [self._shards.result(shard, call) for shard, call in calls]

@@ -47,12 +47,10 @@ class _Shard:
     def open(self) -> None:
         self._opened()
 
-    def search(
-        self, queries: Floats, k: int, recall: float, exact: bool, allow: Ids | None, deny: Ids | None
-    ) -> Answer:
+    def search(self, queries: Floats, k: int, recall: float, allow: Ids | None, deny: Ids | None) -> Answer:
         index = self._opened()
         start = time.process_time()
-        found = index.search(queries, k, recall=recall, exact=exact, allow=allow, deny=deny, threads=self._threads)
+        found = index.search(queries, k, recall=recall, allow=allow, deny=deny, threads=self._threads)
         return Answer(found.scores, found.ids, time.process_time() - start)
 
     def ping(self) -> None:
