@@ -1,4 +1,4 @@
-//! The map from a score to its bucket, and the buckets themselves.
+//! The map from a score to its bucket.
 
 use bbc_simd::Simd;
 use bbc_simd::internal::{CELLS, cell, cells};
@@ -61,42 +61,5 @@ impl Codebook {
             *if self.bucket(from_ordered(middle)) <= bucket { &mut inside } else { &mut outside } = middle;
         }
         from_ordered(inside)
-    }
-}
-
-/// One growing buffer for each bucket.
-#[derive(Clone, Debug, Default)]
-pub struct Buckets<T>(Vec<Vec<T>>);
-
-impl<T> Buckets<T> {
-    /// Empties the buckets, and makes them `count`.
-    ///
-    /// Buffers are kept for reuse, unless they have come to hold far more than the `expected` items in all:
-    /// otherwise each would end as large as it ever was.
-    pub fn reset(&mut self, count: usize, expected: usize) {
-        if self.capacity_bytes() / size_of::<T>() > expected.saturating_mul(8).saturating_add(1 << 14) {
-            self.0.clear();
-        }
-        self.0.resize_with(count, Vec::new);
-        self.0.iter_mut().for_each(Vec::clear);
-    }
-
-    /// The memory held.
-    pub fn capacity_bytes(&self) -> usize {
-        self.0.iter().map(Vec::capacity).sum::<usize>() * size_of::<T>()
-    }
-}
-
-impl<T> std::ops::Deref for Buckets<T> {
-    type Target = [Vec<T>];
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl<T> std::ops::DerefMut for Buckets<T> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.0
     }
 }

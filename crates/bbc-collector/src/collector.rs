@@ -4,8 +4,7 @@ use bbc_simd::Simd;
 use bbc_simd::internal::{Labels, keep_at_most};
 
 use crate::bucket_count::{FEWEST_BUCKETS, MOST_BUCKETS, bucket_count};
-use crate::codebook::{Buckets, Codebook};
-use crate::ordered::ordered;
+use crate::codebook::Codebook;
 use crate::select::Selector;
 
 /// The scores filtered at once: their survivors stay in the L1 cache.
@@ -33,23 +32,27 @@ impl Entry {
 /// Collects the k smallest of the scores pushed into it. Among equal scores the lowest ids win; NaN never does.
 ///
 /// The first scores serve as a sample, from which a codebook cuts the range of scores into buckets. From then
-/// on a score is appended to its bucket, unless it lies beyond the one that holds the k-th. Only that bucket
-/// is ever selected from. If it grows too large, because the sample misled, the best k become the next sample:
-/// so any input takes linear time, and memory follows k.
+/// on a score is kept and counted in its bucket, unless it lies beyond the one that holds the k-th. If that bucket
+/// grows too large, because the sample misled, the best k become the next sample: so any input takes linear
+/// time, and memory follows k.
+///
+/// All buckets share one buffer. SIMD appends a block to that several times faster than its scores could be dealt
+/// to a buffer each, and the counts are all that the threshold needs.
 #[derive(Clone, Debug)]
 pub struct Collector {
     simd: Simd,
     k: usize,
     bucket_count: usize,
-    /// `None` while the sample is being gathered, in `scores` and `ids`.
+    /// `None` while the sample is being gathered.
     codebook: Option<Codebook>,
-    buckets: Buckets<Entry>,
-    /// The bucket of the k-th smallest score. Later buckets are out of use.
-    last_bucket: usize,
+    /// The scores in each bucket, up to the one that holds the k-th smallest.
+    counts: Vec<usize>,
+    /// The sum of `counts`.
+    held: usize,
     threshold: f32,
-    /// The scores that passed the threshold and are in no bucket yet.
-    scores: Vec<f32>,
-    ids: Vec<u32>,
+    /// Scores and their ids: those that are counted, and some that the threshold has since passed.
+    kept: (Vec<f32>, Vec<u32>),
+    spare: (Vec<f32>, Vec<u32>),
     cells: Vec<u8>,
     selector: Selector,
     best: Vec<Entry>,
@@ -63,11 +66,11 @@ impl Collector {
             k,
             bucket_count: bucket_count(0),
             codebook: None,
-            buckets: Buckets::default(),
-            last_bucket: 0,
+            counts: Vec::new(),
+            held: 0,
             threshold: f32::INFINITY,
-            scores: Vec::new(),
-            ids: Vec::new(),
+            kept: Default::default(),
+            spare: Default::default(),
             cells: Vec::new(),
             selector: Selector::default(),
             best: Vec::new(),
@@ -84,8 +87,8 @@ impl Collector {
     /// Starts over for the `k` smallest scores, and keeps the memory.
     pub fn reset(&mut self, k: usize) {
         (self.k, self.codebook, self.threshold) = (k, None, f32::INFINITY);
-        self.scores.clear();
-        self.ids.clear();
+        self.kept.0.clear();
+        self.kept.1.clear();
     }
 
     /// Offers `scores`, whose ids count on from `first_id`. Long slices are the quickest.
@@ -93,18 +96,29 @@ impl Collector {
         self.push_signed(scores, first_id, 1.0);
     }
 
+    /// Drops the scores above `threshold` from the start. If that leaves fewer than k, so will `finish`.
+    pub(crate) fn assume_threshold(&mut self, threshold: f32) {
+        self.threshold = threshold;
+    }
+
     /// Offers `scores` times `sign`, and returns whether none was NaN.
     pub(crate) fn push_signed(&mut self, scores: &[f32], first_id: u32, sign: f32) -> bool {
         let mut all_numbers = true;
         for (number, block) in scores.chunks(BLOCK).enumerate() {
-            let ids = Labels::From(first_id.wrapping_add((number * BLOCK) as u32));
-            let kept = (&mut self.scores, &mut self.ids);
-            all_numbers &= keep_at_most(self.simd, (block, ids), sign, self.threshold, kept);
+            let (ids, start) =
+                (Labels::From(first_id.wrapping_add((number * BLOCK) as u32)), self.kept.0.len());
+            all_numbers &= keep_at_most(
+                self.simd,
+                (block, ids),
+                sign,
+                self.threshold,
+                (&mut self.kept.0, &mut self.kept.1),
+            );
             if self.k == 0 {
                 self.reset(0);
             } else if self.codebook.is_some() {
-                self.fill_buckets();
-            } else if self.scores.len() >= self.k {
+                self.count_from(start);
+            } else if self.kept.0.len() >= self.k {
                 self.make_codebook();
             }
         }
@@ -118,74 +132,70 @@ impl Collector {
 
     /// The k smallest scores so far, or all if they are fewer, in no order.
     pub fn finish(&mut self) -> &[Entry] {
+        if self.kept.0.len() > self.k {
+            // The counts no longer match, so the next push takes these scores as its sample.
+            self.keep_best();
+            self.codebook = None;
+        }
         self.best.clear();
-        let mut certain = 0;
-        if self.codebook.is_none() {
-            self.best.extend(self.scores.iter().zip(&self.ids).map(|(&score, &id)| Entry { score, id }));
-        } else {
-            for bucket in &self.buckets[..=self.last_bucket] {
-                certain = self.best.len();
-                self.best.extend_from_slice(bucket);
-            }
-        }
-        if self.best.len() > self.k {
-            let key = |entry: &Entry| u64::from(ordered(entry.score)) << 32 | u64::from(entry.id);
-            self.best[certain..].select_nth_unstable_by_key(self.k - certain, key);
-            self.best.truncate(self.k);
-        }
+        self.best.extend(self.kept.0.iter().zip(&self.kept.1).map(|(&score, &id)| Entry { score, id }));
         &self.best
     }
 
+    fn drop_beyond_threshold(&mut self) {
+        self.spare.0.clear();
+        self.spare.1.clear();
+        let (all, near) =
+            ((&self.kept.0[..], Labels::Each(&self.kept.1)), (&mut self.spare.0, &mut self.spare.1));
+        keep_at_most(self.simd, all, 1.0, self.threshold, near);
+        std::mem::swap(&mut self.kept, &mut self.spare);
+    }
+
+    /// Keeps exactly the best k of at least as many.
+    fn keep_best(&mut self) {
+        self.threshold = self.selector.kth_smallest(&self.kept.0, self.k).unwrap_or(f32::INFINITY);
+        self.drop_beyond_threshold();
+        let surplus = self.kept.0.len() - self.k;
+        if surplus > 0 {
+            let (scores, ids) = &mut self.kept;
+            let mut tied: Vec<_> = (0..scores.len()).filter(|&at| scores[at] == self.threshold).collect();
+            let winners = tied.len() - surplus;
+            tied.select_nth_unstable_by_key(winners, |&at| ids[at]);
+            tied[winners..].iter().for_each(|&at| scores[at] = f32::NAN);
+            self.drop_beyond_threshold();
+        }
+    }
+
     fn make_codebook(&mut self) {
-        self.threshold = self.selector.kth_smallest(&self.scores, self.k).unwrap_or(f32::INFINITY);
-        let mut kept = 0;
-        for at in 0..self.scores.len() {
-            (self.scores[kept], self.ids[kept]) = (self.scores[at], self.ids[at]);
-            kept += usize::from(self.scores[at] <= self.threshold);
-        }
-        self.scores.truncate(kept);
-        self.ids.truncate(kept);
-        self.codebook = Some(Codebook::new(&self.scores, self.bucket_count));
-        self.buckets.reset(self.bucket_count, self.k);
-        self.last_bucket = self.bucket_count - 1;
-        self.fill_buckets();
+        self.keep_best();
+        // Buckets of a few scores each would only make the threshold move more often.
+        let buckets = self.bucket_count.min(self.k / 16 + FEWEST_BUCKETS);
+        self.codebook = Some(Codebook::new(&self.kept.0, buckets));
+        self.counts.clear();
+        self.counts.resize(buckets, 0);
+        self.held = 0;
+        self.count_from(0);
     }
 
-    /// The paper's `Push` for the waiting scores, then its `Update`.
-    fn fill_buckets(&mut self) {
-        let Some(codebook) = self.codebook.as_ref().filter(|_| !self.scores.is_empty()) else { return };
-        let buckets = &mut self.buckets[..];
-        let entries = self.scores.iter().zip(&self.ids);
-        for (bucket, (&score, &id)) in codebook.buckets(self.simd, &self.scores, &mut self.cells).zip(entries)
-        {
-            buckets[bucket].push(Entry { score, id });
-        }
-        self.scores.clear();
-        self.ids.clear();
+    /// The paper's `Push` for the scores kept from `start` on, then its `Update`.
+    fn count_from(&mut self, start: usize) {
+        let Some(codebook) = self.codebook.as_ref().filter(|_| start < self.kept.0.len()) else { return };
+        let (new, counts) = (&self.kept.0[start..], &mut self.counts[..]);
+        codebook.buckets(self.simd, new, &mut self.cells).for_each(|bucket| counts[bucket] += 1);
+        self.held += new.len();
 
-        let (bucket, held) = self.bucket_at_rank(self.k);
-        if bucket < self.last_bucket {
-            self.last_bucket = bucket;
-            self.threshold = self.threshold.min(codebook.upper_edge(bucket));
+        let buckets_before = self.counts.len();
+        while let Some(last) = self.counts.pop_if(|&mut last| self.held - last >= self.k) {
+            self.held -= last;
         }
-        if held > self.k + self.k / 2 + 64 {
-            self.finish();
-            self.scores.extend(self.best.iter().map(Entry::score));
-            self.ids.extend(self.best.iter().map(Entry::id));
+        if self.counts.len() < buckets_before {
+            self.threshold = self.threshold.min(codebook.upper_edge(self.counts.len() - 1));
+        }
+        if self.held > self.k + self.k / 2 + 64 {
             self.make_codebook();
+        } else if self.kept.0.len() > 2 * self.held + BLOCK {
+            self.drop_beyond_threshold();
         }
-    }
-
-    /// The bucket that holds the `rank`-th smallest score, and the scores up to its end.
-    fn bucket_at_rank(&self, rank: usize) -> (usize, usize) {
-        let mut held = 0;
-        for (number, bucket) in self.buckets[..=self.last_bucket].iter().enumerate() {
-            held += bucket.len();
-            if held >= rank {
-                return (number, held);
-            }
-        }
-        (self.last_bucket, held)
     }
 }
 
@@ -200,19 +210,25 @@ impl Default for Collector {
 pub fn threshold_at_rank(collector: &mut Collector, rank: usize) -> f32 {
     let threshold = match &collector.codebook {
         Some(codebook) => {
-            collector.bucket_at_rank(rank).0.checked_sub(1).map(|bucket| codebook.upper_edge(bucket))
+            let totals = collector
+                .counts
+                .iter()
+                .scan(0, |total, count| Some(*total + count).inspect(|&sum| *total = sum));
+            totals
+                .take_while(|&total| total < rank)
+                .count()
+                .checked_sub(1)
+                .map(|bucket| codebook.upper_edge(bucket))
         }
-        None => collector.selector.kth_smallest(&collector.scores, rank),
+        None => collector.selector.kth_smallest(&collector.kept.0, rank),
     };
     threshold.unwrap_or(f32::NEG_INFINITY)
 }
 
 /// The memory that a collector holds.
 pub fn capacity_bytes(collector: &Collector) -> usize {
-    let Collector { scores, ids, cells, best, buckets, selector, .. } = collector;
-    4 * (scores.capacity() + ids.capacity())
+    let Collector { kept, spare, cells, best, selector, .. } = collector;
+    size_of::<Entry>() * (kept.0.capacity() + spare.0.capacity() + best.capacity())
         + cells.capacity()
-        + size_of::<Entry>() * best.capacity()
-        + buckets.capacity_bytes()
         + selector.capacity_bytes()
 }

@@ -1,6 +1,7 @@
 //! The top k of a slice, in order.
 
 use crate::collector::{Collector, Entry};
+use crate::select::kth_smallest;
 use crate::sort::Sorter;
 
 /// Which scores are the best.
@@ -50,7 +51,7 @@ impl NanScore {
     }
 }
 
-/// The `k` best of `scores`, or all if they are fewer: the start of a stable sort, in linear time.
+/// The `k` best of `scores`, or all if they are fewer: the start of a stable sort. Only those k are sorted.
 ///
 /// # Errors
 /// If a score is NaN.
@@ -63,20 +64,35 @@ fn top_k_in_parts(scores: &[f32], k: usize, order: Order, part_len: usize) -> Re
     let sign = if order == Order::Largest { -1.0 } else { 1.0 };
     let mut positions = Vec::new();
     for (number, part) in scores.chunks(part_len).enumerate() {
-        let mut collector = Collector::new(k.min(part.len()));
+        let k_in_part = k.min(part.len());
+        let mut collector = Collector::new(k_in_part);
+        collector.assume_threshold(likely_threshold(part, k_in_part, sign));
         if !collector.push_signed(part, 0, sign) {
             return Err(NanScore { position: scores.iter().take_while(|score| !score.is_nan()).count() });
         }
+        if collector.finish().len() < k_in_part {
+            collector.reset(k_in_part);
+            collector.push_signed(part, 0, sign);
+        }
         let best = collector.finish();
         let costs: Vec<_> = best.iter().map(Entry::score).collect();
-        let position = |at: usize| number * part_len + best[at].id() as usize;
-        positions.extend(Sorter::default().order(&costs, position).map(position));
+        let ids: Vec<_> = best.iter().map(|entry| entry.id().into()).collect();
+        positions.extend(Sorter::default().sort(&costs, &ids).map(|(_, id)| number * part_len + id as usize));
         if number > 0 {
             positions.sort_by_key(|&position| crate::ordered::ordered(sign * scores[position]));
             positions.truncate(k);
         }
     }
     Ok(TopK { scores: positions.iter().map(|&position| scores[position]).collect(), positions })
+}
+
+/// A score, times `sign`, that the best `k` very likely stay under. A whole slice allows this look ahead, which
+/// spares the collector most of the scores that it would keep and then drop.
+fn likely_threshold(scores: &[f32], k: usize, sign: f32) -> f32 {
+    const STRIDE: usize = 1021;
+    let sample: Vec<_> = scores.iter().step_by(STRIDE).map(|score| sign * score).collect();
+    let rank = k / STRIDE + 1;
+    kth_smallest(&sample, rank + 4 * rank.isqrt() + 4).unwrap_or(f32::INFINITY)
 }
 
 #[cfg(test)]

@@ -37,7 +37,9 @@ fn check(scores: &[f32], k: usize, buckets: usize, list_len: usize) {
 fn awkward_distributions() {
     let mut rng = StdRng::seed_from_u64(0);
     let extremes = [f32::NEG_INFINITY, f32::MIN, -0.0, 0.0, 1e-44, f32::MAX, f32::INFINITY];
-    let shapes: [&dyn Fn(f32, f32) -> f32; 8] = [
+    let shapes: [&dyn Fn(f32, f32) -> f32; 9] = [
+        // The scores that `top_k` samples are the only small ones.
+        &|at, random| if at % 1021.0 == 0.0 { random } else { 1.0 + random },
         &|_, random| random,
         &|at, _| at,
         &|at, _| -at,

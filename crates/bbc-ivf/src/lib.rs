@@ -1,18 +1,4 @@
-//! The lists of an inverted-file index: k-means to find them, assignment of rows, and routing of queries.
-//!
-//! ```
-//! use bbc_ivf::{Assigner, KMeans, Router};
-//!
-//! let rows = [0.0, 0.1, 0.2, 0.0, 9.0, 9.1, 9.2, 9.0];
-//! let centroids = KMeans::new(2).seed(7).fit(&rows, 2);
-//! let lists = Assigner::new(&centroids, 2).assign(&rows);
-//! assert!(lists[0] == lists[1] && lists[1] != lists[2]);
-//! assert_eq!(Router::new(&centroids, 2).nearest(&[8.0, 8.0], 1), [lists[2]]);
-//! ```
-//!
-//! Vectors are slices of finite floats, row after row. Work runs on the current rayon pool, and its
-//! result does not depend on the number of threads.
-
+#![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
 mod assign;

@@ -44,8 +44,8 @@ impl Codec {
             // A rotated residual is as good as Gaussian, so these follow from the normal distribution.
             // RaBitQ's bound has sqrt(1 - a²) with a² for each row; a² hardly strays from 2/π.
             spread: (1.0 - std::f32::consts::FRAC_2_PI).sqrt(),
-            fine_steps: vec![0.155; rotation.dim()],
-            fine_share: 0.085,
+            fine_steps: vec![0.205; rotation.dim()],
+            fine_share: 0.1,
             rotation,
         }
     }

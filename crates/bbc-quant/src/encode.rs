@@ -18,6 +18,7 @@ use bbc_simd::internal::{
 use half::bf16;
 
 use crate::codec::Codec;
+use crate::rotation::Rotation;
 
 /// The finer codes count from 0 to 15, around this.
 pub(crate) const FINE_MIDDLE: f32 = 7.5;
@@ -171,8 +172,10 @@ impl<'a> Encoder<'a> {
     }
 }
 
-/// Writes a rotated residual as an `Element::Residual` row: a byte a value, their step, and its list's number.
-pub fn encode_bytes(simd: Simd, residual: &[f32], list: u32, row: &mut [u8]) {
+/// Writes a rotated residual as an `Element::Residual` row: a byte a value, their step, its list's number, and
+/// the squared rounding error that falls into the padding beyond `dim`, where the row has no values.
+pub fn encode_bytes(rotation: &Rotation, dim: usize, residual: &[f32], list: u32, row: &mut [u8]) {
+    let simd = Simd::default();
     let (bytes, trailer) = row.split_at_mut(row.len() - RESIDUAL_TRAILER);
     let step = vectorize(
         simd,
@@ -181,13 +184,21 @@ pub fn encode_bytes(simd: Simd, residual: &[f32], list: u32, row: &mut [u8]) {
     );
     bytes.iter_mut().for_each(|byte| *byte ^= 128);
     trailer[..4].copy_from_slice(&step.to_le_bytes());
-    trailer[4..].copy_from_slice(&list.to_le_bytes());
+    trailer[4..8].copy_from_slice(&list.to_le_bytes());
+    let mut excess = 0.0;
+    if dim < residual.len() {
+        let mut decoded = Vec::new();
+        decode_bytes(row, &mut decoded);
+        rotation.invert(&mut decoded);
+        excess = simd.dot(&decoded[dim..], &decoded[dim..]);
+    }
+    row[residual.len() + 8..].copy_from_slice(&excess.to_le_bytes());
 }
 
 /// Replaces `residual` by that of a row from [`encode_bytes`], and returns its list's number.
 pub fn decode_bytes(row: &[u8], residual: &mut Vec<f32>) -> u32 {
     let (bytes, trailer) = row.split_at(row.len() - RESIDUAL_TRAILER);
-    let [step, list]: [u32; 2] = bytemuck::pod_read_unaligned(trailer);
+    let [step, list, _]: [u32; 3] = bytemuck::pod_read_unaligned(trailer);
     residual.clear();
     residual.extend(bytes.iter().map(|&byte| (f32::from(byte) - 128.0) * f32::from_bits(step)));
     list

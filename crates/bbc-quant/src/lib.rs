@@ -1,22 +1,4 @@
-//! Codes of one bit a dimension that estimate distances, with an error bound: RaBitQ and optimised PQ.
-//!
-//! ```
-//! use bbc_quant::Quantizer;
-//!
-//! let rows: Vec<f32> = (0..3 * 256).map(|n| (n as f32).sin()).collect();
-//! let quantizer = Quantizer::rabitq(256, 0);
-//! let codes = quantizer.encode(&rows, &[0.0; 256]);
-//!
-//! let query = [0.5; 256];
-//! let estimate = quantizer.estimate(&codes, &query)[0];
-//! let truth: f32 = rows.iter().zip(query).map(|(x, q)| (x - q).powi(2)).sum();
-//! assert!((estimate.distance() - truth).abs() < 4.0 * estimate.deviation());
-//! ```
-//!
-//! Both quantizers rotate a row's residual r from its centroid, and replace each four values by one of 16
-//! codewords: RaBitQ's (Gao and Long) are the sign patterns, and OPQ's (Ge, He, Ke and Sun) are trained. With b
-//! the codewords and s = ‖r‖² / ⟨b, r⟩, the product of r with any u is estimated as s⟨b, u⟩.
-
+#![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
 mod codec;

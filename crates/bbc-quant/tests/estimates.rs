@@ -136,14 +136,15 @@ fn finer_codes_cut_the_error_as_stated_under_both_measures() {
         let gather = Gather::new(Rows::new(&fine, &[], codec.fine_bytes()), &all.rows);
         let targets = (&mut all.estimates[..], &mut all.deviations[..]);
         Refiner::default().refine(&codec, (&query, &centre), (list, estimator), &gather, targets);
-        assert!(check(&all) < coarse / 8.0);
+        let refined = check(&all);
+        assert!(refined < coarse / 8.0, "{refined} is left of {coarse}");
     }
 }
 
 #[test]
 fn byte_rows_round_trip() {
-    let (residual, mut row, mut decoded) = (rows(1, 32, 0), [0; 40], Vec::new());
-    encode_bytes(Simd::default(), &residual, 77, &mut row);
+    let (residual, mut row, mut decoded) = (rows(1, 32, 0), [0; 44], Vec::new());
+    encode_bytes(&Rotation::random(32, 0), 32, &residual, 77, &mut row);
     assert_eq!(decode_bytes(&row, &mut decoded), 77);
     assert!(residual.iter().zip(&decoded).all(|(a, b)| (a - b).abs() < 0.01));
 }

@@ -5,9 +5,12 @@ use bbc_collector::internal::threshold_at_rank;
 
 use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
 
+/// Predicted rows wait until they are this many, so that their reads can overlap.
+const FEWEST_IN_BATCH: usize = 128;
+
 /// Re-ranks a fixed number of candidates, for estimates without bounds.
 ///
-/// Rows that are predicted to end among the candidates are re-ranked while their list is being scanned.
+/// Rows that are predicted to end among the candidates are re-ranked while the scan goes on.
 #[derive(Clone, Debug, Default)]
 pub struct Early {
     /// Collects the candidates, as places in `rows`.
@@ -21,6 +24,10 @@ pub struct Early {
     rows: Vec<u32>,
     /// One more for being a candidate in the end, one less for having been re-ranked early.
     owed: Vec<i8>,
+    /// The rows before this place have been re-ranked if they were predicted to be candidates.
+    settled: usize,
+    /// How many of the later ones are so predicted.
+    waiting: usize,
     batch: Vec<u32>,
     shortlist: Shortlist,
 }
@@ -36,6 +43,7 @@ impl Early {
     pub fn start(&mut self, k: usize, candidates: usize, total: usize) {
         (self.candidates, self.total) = (candidates.max(k), total);
         (self.scanned, self.predicted_at, self.predicted_threshold) = (0, 0, f32::NEG_INFINITY);
+        (self.settled, self.waiting) = (0, 0);
         self.collector.reset(self.candidates);
         self.shortlist.reset(k);
         self.rows.clear();
@@ -74,10 +82,15 @@ impl Reranker for Early {
         }
         let threshold = self.predicted_threshold;
         self.owed.extend(estimates.values.iter().map(|&estimate| -i8::from(estimate < threshold)));
-        self.rerank(start, -1, exact);
+        self.waiting += estimates.values.iter().filter(|&&estimate| estimate < threshold).count();
+        if self.waiting >= FEWEST_IN_BATCH {
+            self.rerank(self.settled, -1, exact);
+            (self.settled, self.waiting) = (self.rows.len(), 0);
+        }
     }
 
     fn finish(&mut self, exact: &mut dyn Distances) -> &Shortlist {
+        self.owed[self.settled..].fill(0);
         for candidate in self.collector.finish() {
             self.owed[candidate.id() as usize] += 1;
         }

@@ -1,6 +1,6 @@
 //! Greedy re-ranking: the paper's Algorithm 3.
 
-use bbc_collector::internal::{Buckets, Codebook, Selector};
+use bbc_collector::internal::{Codebook, Selector};
 use bbc_collector::{Collector, bucket_count};
 use bbc_simd::Simd;
 use bbc_simd::internal::{Labels, keep_at_most};
@@ -18,15 +18,70 @@ pub struct Greedy {
     rows: Vec<u32>,
     lower: Vec<f32>,
     upper: Vec<f32>,
-    /// The places in `rows` of the k smallest upper bounds, by upper bound: the paper's B_u.
-    inside: Buckets<u32>,
-    /// The other rows, by lower bound: the paper's B_l.
-    outside: Buckets<u32>,
+    /// The rows with the k smallest upper bounds, by those: the paper's B_u. Rows in its buckets are "inside".
+    by_upper: Buckets,
+    /// All rows that can matter, by lower bound: the paper's B_l.
+    by_lower: Buckets,
+    /// For each place in `rows`, whether it is neither inside nor re-ranked.
+    is_waiting: Vec<bool>,
     selector: Selector,
-    bounds: Vec<f32>,
-    places: Vec<u32>,
+    batch: Vec<u32>,
     cells: Vec<u8>,
     shortlist: Shortlist,
+}
+
+/// Places in `Greedy::rows`, sorted by bucket.
+#[derive(Clone, Debug, Default)]
+struct Buckets {
+    places: Vec<u32>,
+    /// Where each bucket starts, and then where the last ends.
+    starts: Vec<usize>,
+    bounds: Vec<f32>,
+    unsorted: Vec<u32>,
+    buckets: Vec<u8>,
+}
+
+impl Buckets {
+    /// Takes the places whose bound is at most `limit`.
+    fn gather(&mut self, bounds: &[f32], limit: f32) {
+        self.bounds.clear();
+        self.unsorted.clear();
+        keep_at_most(
+            Simd::default(),
+            (bounds, Labels::From(0)),
+            1.0,
+            limit,
+            (&mut self.bounds, &mut self.unsorted),
+        );
+    }
+
+    fn sort(&mut self, codebook: &Codebook, cells: &mut Vec<u8>) {
+        let mut next = [0; 256];
+        self.buckets.clear();
+        self.buckets.extend(codebook.buckets(Simd::default(), &self.bounds, cells).map(|bucket| {
+            next[usize::from(bucket as u8)] += 1;
+            bucket as u8
+        }));
+        let mut total = 0;
+        next.iter_mut().for_each(|start| total += std::mem::replace(start, total));
+        self.starts.clear();
+        self.starts.extend_from_slice(&next);
+        self.places.resize(total, 0);
+        let places = &mut self.places[..];
+        for (&bucket, &place) in self.buckets.iter().zip(&self.unsorted) {
+            places[next[usize::from(bucket)]] = place;
+            next[usize::from(bucket)] += 1;
+        }
+    }
+
+    fn get(&self, buckets: std::ops::Range<usize>) -> &[u32] {
+        &self.places[self.starts[buckets.start]..self.starts[buckets.end]]
+    }
+
+    fn capacity_bytes(&self) -> usize {
+        4 * (self.places.capacity() + self.bounds.capacity() + self.unsorted.capacity())
+            + self.buckets.capacity()
+    }
 }
 
 impl Greedy {
@@ -49,34 +104,29 @@ impl Greedy {
         self.upper.clear();
     }
 
-    /// Spreads the rows over `inside` and `outside`. The codebook is made afresh from the final upper bounds:
-    /// the scan's has few buckets left this side of the threshold.
-    fn fill_buckets(&mut self) -> Codebook {
-        let (simd, k) = (Simd::default(), self.shortlist.k);
-        let buckets = self.bucket_count.unwrap_or_else(|| bucket_count(0));
-        let kth_upper = self.selector.kth_smallest(&self.upper, k).unwrap_or(f32::INFINITY);
-        let within = |all: &[f32], bounds: &mut Vec<f32>, places: &mut Vec<u32>| {
-            bounds.clear();
-            places.clear();
-            keep_at_most(simd, (all, Labels::From(0)), 1.0, kth_upper, (bounds, places));
-        };
-
-        within(&self.upper, &mut self.bounds, &mut self.places);
-        let codebook = Codebook::new(&self.bounds, buckets);
-        self.inside.reset(buckets, k);
-        for (bucket, &place) in codebook.buckets(simd, &self.bounds, &mut self.cells).zip(&self.places) {
-            self.inside[bucket].push(place);
-        }
-
-        within(&self.lower, &mut self.bounds, &mut self.places);
-        self.outside.reset(buckets + 1, self.places.len());
-        for (bucket, &place) in codebook.buckets(simd, &self.bounds, &mut self.cells).zip(&self.places) {
-            // A spare bucket swallows the rows that are inside, without a branch.
-            let bucket = if self.upper[place as usize] > kth_upper { bucket } else { buckets };
-            self.outside[bucket].push(self.rows[place as usize]);
-        }
+    /// The codebook is made afresh from the final upper bounds: the scan's has few buckets left below the threshold.
+    fn fill_buckets(&mut self, buckets: usize) -> Codebook {
+        let kth_upper = self.selector.kth_smallest(&self.upper, self.shortlist.k).unwrap_or(f32::INFINITY);
+        self.by_upper.gather(&self.upper, kth_upper);
+        self.by_lower.gather(&self.lower, kth_upper);
+        let codebook = Codebook::new(&self.by_upper.bounds, buckets);
+        self.by_upper.sort(&codebook, &mut self.cells);
+        self.by_lower.sort(&codebook, &mut self.cells);
+        self.is_waiting.clear();
+        self.is_waiting.extend(self.upper.iter().map(|&upper| upper > kth_upper));
         codebook
     }
+}
+
+/// Appends the rows at those of `places` that `wanted` picks, without a branch for each.
+fn append_rows(rows: &[u32], places: &[u32], batch: &mut Vec<u32>, mut wanted: impl FnMut(usize) -> bool) {
+    let mut len = batch.len();
+    batch.resize(len + places.len(), 0);
+    for &place in places {
+        batch[len] = rows[place as usize];
+        len += usize::from(wanted(place as usize));
+    }
+    batch.truncate(len);
 }
 
 impl Reranker for Greedy {
@@ -93,49 +143,58 @@ impl Reranker for Greedy {
     }
 
     fn finish(&mut self, exact: &mut dyn Distances) -> &Shortlist {
-        if self.shortlist.k == 0 {
+        let k = self.shortlist.k;
+        if k == 0 {
             return &self.shortlist;
         }
-        let codebook = self.fill_buckets();
+        let buckets = self.bucket_count.unwrap_or_else(|| bucket_count(0)).min(k / 16 + 8);
+        let codebook = self.fill_buckets(buckets);
+        let Self { rows, lower, by_upper, by_lower, is_waiting, batch, cells, shortlist, .. } = self;
         let mut exact_counts = [0; 256];
-        let batch = &mut self.places;
+        // The buckets of `by_upper` before `inside` are still inside; those of `by_lower` before `passed` are done.
+        let (mut inside, mut passed) = (buckets, 0);
         loop {
-            let mut held = 0;
-            let reaches_k = |bucket: &usize| {
-                held += self.inside[*bucket].len() + exact_counts[*bucket];
-                held >= self.shortlist.k
+            let mut scored = 0;
+            let reaches_k = |&bucket: &usize| {
+                scored += exact_counts[bucket];
+                scored + by_upper.starts[inside.min(bucket + 1)] >= k
             };
-            let threshold = (0..self.inside.len()).find(reaches_k).unwrap_or(self.inside.len() - 1);
-            for place in self.inside[threshold + 1..].iter_mut().flat_map(|bucket| bucket.drain(..)) {
-                self.outside[codebook.bucket(self.lower[place as usize])].push(self.rows[place as usize]);
+            let threshold = (0..buckets).find(reaches_k).unwrap_or(buckets - 1);
+            if threshold >= inside && threshold < passed {
+                break;
             }
 
             batch.clear();
-            if let Some(nearest) = self.outside[..=threshold].iter_mut().find(|bucket| !bucket.is_empty()) {
-                batch.append(nearest);
+            // Rows beyond the threshold leave the inside. They wait for the turn of their lower bound, unless that
+            // is past. Those in the threshold's own bucket are re-ranked now.
+            let past = passed.checked_sub(1).map(|bucket| codebook.upper_edge(bucket));
+            for bucket in threshold..inside {
+                append_rows(rows, by_upper.get(bucket..bucket + 1), batch, |place| {
+                    let is_due = (bucket == threshold) | past.is_some_and(|past| lower[place] <= past);
+                    is_waiting[place] = !is_due;
+                    is_due
+                });
             }
-            batch.extend(self.inside[threshold].drain(..).map(|place| self.rows[place as usize]));
-            if batch.is_empty() {
-                break;
+            inside = inside.min(threshold);
+            if passed <= threshold {
+                append_rows(rows, by_lower.get(passed..passed + 1), batch, |place| is_waiting[place]);
+                passed += 1;
             }
-            let distances = self.shortlist.score(batch, exact);
-            for bucket in codebook.buckets(Simd::default(), distances, &mut self.cells) {
-                exact_counts[bucket] += 1;
-            }
+            let distances = shortlist.score(batch, exact);
+            codebook.buckets(Simd::default(), distances, cells).for_each(|bucket| exact_counts[bucket] += 1);
         }
-        self.shortlist.certain.extend(self.inside.iter().flatten().map(|&place| self.rows[place as usize]));
+        shortlist.certain.extend(by_upper.get(0..inside).iter().map(|&place| rows[place as usize]));
         &self.shortlist
     }
 }
 
 /// The memory that `greedy` holds.
 pub fn capacity_bytes(greedy: &Greedy) -> usize {
-    let Greedy { rows, lower, upper, bounds, places, cells, .. } = greedy;
-    4 * (rows.capacity() + lower.capacity() + upper.capacity() + bounds.capacity() + places.capacity())
-        + cells.capacity()
+    let Greedy { rows, lower, upper, batch, cells, is_waiting, .. } = greedy;
+    4 * (rows.capacity() + lower.capacity() + upper.capacity() + batch.capacity())
+        + (cells.capacity() + is_waiting.capacity())
         + bbc_collector::internal::capacity_bytes(&greedy.collector)
-        + greedy.inside.capacity_bytes()
-        + greedy.outside.capacity_bytes()
+        + (greedy.by_upper.capacity_bytes() + greedy.by_lower.capacity_bytes())
         + greedy.selector.capacity_bytes()
         + greedy.shortlist.capacity_bytes()
 }

@@ -1,25 +1,4 @@
-//! Re-ranking for large k: from cheap estimates to the top k, with few exact distances.
-//!
-//! ```
-//! use bbc_rerank::{Estimates, Greedy, Reranker};
-//!
-//! let true_distances = [1.0, 2.2, 1.9, 7.0];
-//! let mut exact = |rows: &[u32], out: &mut Vec<f32>| {
-//!     out.extend(rows.iter().map(|&row| true_distances[row as usize]));
-//! };
-//! let list = Estimates::new(&[0, 1, 2, 3], &[1.1, 2.0, 2.1, 6.8]).with_bounds(&[0.1; 4], 3.0);
-//!
-//! let mut greedy = Greedy::default();
-//! greedy.start(2);
-//! greedy.push(list, &mut exact);
-//! let mut top = greedy.finish(&mut exact).top_rows();
-//! top.sort();
-//! assert_eq!(top, [0, 2]);
-//! ```
-//!
-//! The algorithms are those of Yin, Cong, Zeng, Zhu and Cui, "BBC: Improving Large-k Approximate Nearest
-//! Neighbor Search with a Bucket-based Result Collector". Lower distances are better, and none may be NaN.
-
+#![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
 mod early;

@@ -101,7 +101,8 @@ impl Shortlist {
     /// The top k rows, in no promised order.
     pub fn top_rows(&self) -> Vec<u32> {
         let mut sorter = bbc_collector::internal::Sorter::default();
-        let best_first = sorter.order(&self.distances, |at| self.scored[at]).map(|at| self.scored[at]);
+        let rows: Vec<_> = self.scored.iter().map(|&row| row.into()).collect();
+        let best_first = sorter.sort(&self.distances, &rows).map(|(_, row)| row as u32);
         self.certain.iter().copied().chain(best_first).take(self.k).collect()
     }
 

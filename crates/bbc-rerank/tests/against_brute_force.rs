@@ -130,12 +130,12 @@ fn unbounded_methods_rerank_the_best_estimates() {
 #[test]
 fn early_reranks_during_the_scan() {
     let (mut early, mut reranked) = (Early::default(), Vec::new());
-    early.start(10, 40, 200);
-    let (rows, values): (Vec<u32>, Vec<f32>) = (0..100).map(|row| (row, row as f32)).unzip();
+    early.start(100, 1200, 2000);
+    let (rows, values): (Vec<u32>, Vec<f32>) = (0..1000).map(|row| (row, row as f32)).unzip();
     early.push(Estimates::new(&rows, &values), &mut |rows: &[u32], out: &mut Vec<f32>| {
         reranked.extend_from_slice(rows);
         out.extend(pick(&values, rows));
     });
     // Half of the rows are scanned, so just under half of the candidates are predicted.
-    assert_eq!(reranked, rows[..19]);
+    assert_eq!(reranked, rows[..599]);
 }

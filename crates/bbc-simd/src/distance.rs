@@ -14,7 +14,7 @@ pub enum Measure {
 }
 
 /// The bytes that follow the codes of an [`Element::Residual`] row.
-pub const RESIDUAL_TRAILER: usize = 8;
+pub const RESIDUAL_TRAILER: usize = 12;
 
 /// How a row's values are stored.
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +25,8 @@ pub enum Element<'a> {
     F16,
     /// Whole numbers from 0 to 255.
     U8,
-    /// A byte b for each value, then an `f32` step and the `u32` number of one of these centres.
+    /// A byte b for each value, then an `f32` step, the `u32` number of one of these centres, and an
+    /// `f32` excess to take off squared distances.
     /// The value is `centre + step * (b - 128)`. The dimension must be a multiple of 16.
     Residual(&'a [f32]),
 }
@@ -142,8 +143,8 @@ fn sums<L: Lanes, R: Row, const DOT: bool, const N: usize>(
         }
     }
     let mut totals = [0.0; N];
-    for (total, sum) in totals.iter_mut().zip(sums) {
-        *total = lanes.sum(sum);
+    for ((total, sum), row) in totals.iter_mut().zip(sums).zip(&rows) {
+        *total = if DOT { lanes.sum(sum) } else { row.mend(lanes.sum(sum)) };
     }
     totals
 }
@@ -178,6 +179,12 @@ pub(crate) fn padded<T: Copy + Default, const N: usize>(values: &[T]) -> [T; N] 
 }
 
 trait Row {
+    /// The squared distance to the row that the stored values stand for.
+    #[inline(always)]
+    fn mend(&self, squared_distance: f32) -> f32 {
+        squared_distance
+    }
+
     /// The 16 values from `start` on.
     fn load<L: Lanes>(&self, lanes: L, start: usize) -> L::Floats;
     /// A whole row of fewer than 16 values, followed by zeros.
@@ -210,19 +217,30 @@ struct ResidualRow<'a> {
     codes: U8Row<'a>,
     centre: F32Row<'a>,
     step: f32,
+    excess: f32,
 }
 
 impl<'a> ResidualRow<'a> {
     #[inline(always)]
     fn new(bytes: &'a [u8], centres: Rows<'a>, last_centre: usize) -> Self {
         let (codes, trailer) = bytes.split_last_chunk::<RESIDUAL_TRAILER>().expect("checked by the caller");
-        let [step, centre]: [u32; 2] = bytemuck::cast(*trailer);
+        let [step, centre, excess]: [u32; 3] = bytemuck::cast(*trailer);
         let centre = centres.get((centre as usize).min(last_centre));
-        Self { codes: U8Row(codes), centre: F32Row(centre), step: f32::from_bits(step) }
+        Self {
+            codes: U8Row(codes),
+            centre: F32Row(centre),
+            step: f32::from_bits(step),
+            excess: f32::from_bits(excess),
+        }
     }
 }
 
 impl Row for ResidualRow<'_> {
+    #[inline(always)]
+    fn mend(&self, squared_distance: f32) -> f32 {
+        (squared_distance - self.excess).max(0.0)
+    }
+
     #[inline(always)]
     fn load<L: Lanes>(&self, lanes: L, start: usize) -> L::Floats {
         let steps = lanes.sub(self.codes.load(lanes, start), lanes.splat(128.0));

@@ -12,7 +12,7 @@ use crate::Simd;
 use crate::backend::{LANES, LINE, Lanes};
 use crate::bytes::{largest_magnitude, reciprocal, round_to_byte};
 use crate::filter::Candidates;
-use crate::gather::{Gather, PREFETCH_BYTES, prefetch_line};
+use crate::gather::{Gather, PREFETCH_BYTES, prefetch, prefetch_line};
 
 /// The rows in a block.
 pub const BLOCK_ROWS: usize = LANES;
@@ -128,9 +128,15 @@ impl Table {
 
     /// Each row's bias, its scale, and its scale times the dot product of its codewords with the query.
     #[inline(always)]
-    fn look_up<L: Lanes>(&self, lanes: L, block: &[[u8; LINE]]) -> (L::Floats, L::Floats, L::Floats) {
+    fn look_up<L: Lanes>(
+        &self,
+        lanes: L,
+        block: &[[u8; LINE]],
+        ahead: isize,
+    ) -> (L::Floats, L::Floats, L::Floats) {
+        prefetch_line(block[0].as_ptr().wrapping_offset(ahead));
         let (bias, scale) = lanes.load_bf16_pairs(&block[0]);
-        let sums = lanes.to_floats(lanes.sum_lookups(&block[1..], bytemuck::cast_slice(&self.lines)));
+        let sums = lanes.to_floats(lanes.sum_lookups(&block[1..], bytemuck::cast_slice(&self.lines), ahead));
         let middle = lanes.splat((128 * SUBS_PER_LINE * self.lines.len()) as f32);
         (bias, scale, lanes.mul(lanes.sub(sums, middle), lanes.mul(scale, lanes.splat(self.step))))
     }
@@ -195,24 +201,24 @@ fn scan_blocks<L: Lanes>(
 
     let mut first_row = run.rows.start / BLOCK_ROWS as u32 * BLOCK_ROWS as u32;
     let mut in_run = u16::MAX << (run.rows.start - first_row);
-    let mut ahead = PREFETCH_BYTES / 2 / LINE;
+    let mut ahead = PREFETCH_BYTES / LINE;
     for (block, &eligible) in lines.chunks_exact(block_lines).zip(run.eligible) {
         let later = if ahead < lines.len() {
             &lines[ahead..]
         } else {
             upcoming.get(ahead - lines.len()..).unwrap_or(&[])
         };
-        if let Some(start) = later.first() {
-            for line in 0..block_lines {
-                prefetch_line(start.as_ptr().wrapping_add(line * LINE));
-            }
-        }
+        let distance = later
+            .first()
+            .map_or(0, |later| later.as_ptr().addr().wrapping_sub(block.as_ptr().addr()) as isize);
         ahead += block_lines;
 
         let left = (run.rows.end - first_row).min(BLOCK_ROWS as u32);
         let wanted = eligible & in_run & ((1_u32 << left) - 1) as u16;
-        if wanted != 0 {
-            let (bias, scale, products) = table.look_up(lanes, block);
+        if wanted == 0 {
+            prefetch(later[..block_lines.min(later.len())].as_flattened());
+        } else {
+            let (bias, scale, products) = table.look_up(lanes, block, distance);
             let estimates = lanes.mul_add(products, dot_weight, lanes.mul_add(bias, bias_weight, base));
             let estimates = clamp(lanes, estimates, -LARGEST);
             let deviations = clamp(lanes, lanes.mul(scale, deviation), 0.0);
@@ -232,7 +238,7 @@ pub fn sum_squares(simd: Simd, table: &Table, blocks: &Gather<'_>, weights: &[[f
     dispatch!(simd, |lanes| {
         blocks.prime();
         for (at, (sum, [bias_weight, dot_weight])) in out.iter_mut().zip(weights).enumerate() {
-            let (bias, _, products) = table.look_up(lanes, blocks.fetch(at).as_chunks().0);
+            let (bias, _, products) = table.look_up(lanes, blocks.fetch(at).as_chunks().0, 0);
             let terms = lanes.mul(bias, lanes.splat(*bias_weight));
             let terms = lanes.mul_add(products, lanes.splat(*dot_weight), terms);
             *sum = lanes.sum(lanes.mul(terms, terms));

@@ -1,16 +1,4 @@
-//! SIMD kernels for vector search, on AVX-512, AVX2, NEON or plain Rust, chosen at run time.
-//!
-//! ```
-//! let simd = bbc_simd::Simd::from_env()?;
-//! assert_eq!(simd.dot(&[1.0, 2.0, 3.0], &[4.0, 5.0, 6.0]), 32.0);
-//! assert_eq!(simd.squared_distance(&[1.0, 2.0], &[4.0, 6.0]), 25.0);
-//! println!("running on {}", simd.name());
-//! # Ok::<(), bbc_simd::UnavailableBackend>(())
-//! ```
-//!
-//! Each kernel is written once, over the few 16-lane operations that a backend provides. Integer
-//! results are the same on every backend; float results differ by rounding.
-
+#![doc = include_str!("../README.md")]
 #[macro_use]
 mod backend;
 mod bytes;

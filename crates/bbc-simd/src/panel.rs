@@ -159,10 +159,9 @@ impl Panel {
         let quads: [_; ROWS] = std::array::from_fn(|row| &rows.quads[(first_row + row) * depth..][..depth]);
         let mut sums = [[lanes.zero_ints(); WIDTH]; ROWS];
         for (at, lines) in self.quads.iter().enumerate() {
-            for row in 0..ROWS {
-                for vector in 0..WIDTH {
-                    let columns = &lines.0[first_vector + vector];
-                    sums[row][vector] = lanes.add_quad_dots(sums[row][vector], columns, quads[row][at]);
+            for (sums, quads) in sums.iter_mut().zip(quads) {
+                for (vector, sum) in sums.iter_mut().enumerate() {
+                    *sum = lanes.add_quad_dots(*sum, &lines.0[first_vector + vector], quads[at]);
                 }
             }
         }

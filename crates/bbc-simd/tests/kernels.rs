@@ -87,7 +87,7 @@ fn costs_of_every_element() {
             values.extend(
                 codes.iter().zip(centre).map(|(&code, centre)| centre + 0.01 * (f32::from(code) - 128.0)),
             );
-            stored.extend([&codes[..], &0.01_f32.to_le_bytes(), &row.to_le_bytes()].concat());
+            stored.extend([&codes[..], &0.01_f32.to_le_bytes(), &row.to_le_bytes(), &[0; 4]].concat());
         }
         check_costs(simd, &query, Element::Residual(&centres), &stored, &values);
     });

@@ -37,8 +37,10 @@ pub struct Selection(Arc<Selected>);
 struct Selected {
     ids: Vec<i64>,
     /// The rows without and with these ids, as of the index that was last searched.
-    resolved: [Mutex<Option<(Generation, Arc<SlotSet>)>>; 2],
+    resolved: [Mutex<Option<Resolved>>; 2],
 }
+
+type Resolved = (Generation, Arc<SlotSet>);
 
 impl Selection {
     pub(crate) fn new(ids: &[i64]) -> Self {

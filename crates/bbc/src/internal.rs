@@ -9,10 +9,6 @@ use crate::search::{Output, Probe, Query, Request};
 use crate::vectors::MAX_MAGNITUDE;
 use crate::{Index, Result, SearchOptions, Stats, Vectors};
 
-pub fn knob(name: &str, v: f32) -> f32 {
-    crate::search::knob(name, v)
-}
-
 /// Makes single queries record their [`stage_times`].
 pub fn timed(options: SearchOptions) -> SearchOptions {
     SearchOptions { timed: true, ..options }

@@ -7,6 +7,7 @@ use bbc_ivf::{Assigner, Router};
 use bbc_quant::internal::{Centre, Spread};
 use bbc_simd::Simd;
 use bbc_simd::internal::Rows;
+use smallvec::SmallVec;
 
 use crate::space::Space;
 
@@ -19,7 +20,7 @@ const EXACT_ROUTING_RADII: f32 = 5.0;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct List {
     /// The runs of slots that were given to rows, in order. A built or opened list has one.
-    pub(crate) extents: Vec<Range<u32>>,
+    pub(crate) extents: SmallVec<[Range<u32>; 2]>,
     /// Slots that are set aside for the next rows.
     pub(crate) spare: Range<u32>,
     pub(crate) own_table: bool,
@@ -130,7 +131,7 @@ impl Lists {
     pub(crate) fn pack(&mut self, counts: impl IntoIterator<Item = u32>) {
         let mut end = 0;
         for (list, count) in self.lists.iter_mut().zip(counts) {
-            (list.extents, list.spare) = (Vec::from_iter(Some(end..end + count)), 0..0);
+            (list.extents, list.spare) = (SmallVec::from_iter(Some(end..end + count)), 0..0);
             end += count;
         }
     }

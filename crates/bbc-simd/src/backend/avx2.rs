@@ -6,6 +6,7 @@ use bytemuck::cast;
 
 use super::lanes::{LANE_NUMBERS, compress_orders};
 use super::{LANES, LINE, Lanes};
+use crate::gather::prefetch_line;
 
 type Floats = [__m256; 2];
 type Ints = [__m256i; 2];
@@ -193,13 +194,14 @@ impl Lanes for Avx2 {
 
     /// Sums pairs of rows as 16-bit words, and the odd rows apart, which then separates the even ones.
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]]) -> Ints {
+    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
         with_token! {
             let nibble = _mm256_set1_epi8(15);
             let mut sums = self.zero_ints();
             for (codes, table) in codes.chunks(LINES_PER_FLUSH).zip(table.chunks(LINES_PER_FLUSH)) {
                 let [mut mixed, mut odd] = self.zero_ints();
                 for (line, [low_table, high_table]) in codes.iter().zip(table) {
+                    prefetch_line(line.as_ptr().wrapping_offset(ahead));
                     let [line, low_table, high_table]: [Ints; 3] = cast([*line, *low_table, *high_table]);
                     for i in 0..2 {
                         let low = _mm256_shuffle_epi8(low_table[i], _mm256_and_si256(line[i], nibble));

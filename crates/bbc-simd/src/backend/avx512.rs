@@ -6,6 +6,7 @@ use bytemuck::cast;
 
 use super::lanes::LANE_NUMBERS;
 use super::{LANES, LINE, Lanes};
+use crate::gather::prefetch_line;
 
 type Floats = __m512;
 type Ints = __m512i;
@@ -146,13 +147,14 @@ impl Lanes for Avx512 {
     /// One permute brings each row's four bytes into its lane. Another looks all 64 nibbles up in four
     /// tables at once, and a dot product with ones sums them straight into 32 bits.
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]]) -> Ints {
+    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
         with_token! {
             const KEEP_AND_MERGE: i32 = 0xea; // (a & b) | c
             let (nibble, ones) = (_mm512_set1_epi8(15), _mm512_set1_epi8(1));
             let column_starts = _mm512_set1_epi32(0x3020_1000);
             let (mut low_sums, mut high_sums) = (self.zero_ints(), self.zero_ints());
             for (line, [low_table, high_table]) in codes.iter().zip(table) {
+                prefetch_line(line.as_ptr().wrapping_offset(ahead));
                 let by_row = _mm512_permutexvar_epi8(cast(BY_ROW), cast(*line));
                 let shifted = _mm512_srli_epi16::<4>(by_row);
                 let low = _mm512_ternarylogic_epi32::<KEEP_AND_MERGE>(by_row, nibble, column_starts);

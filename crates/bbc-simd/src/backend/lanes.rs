@@ -62,7 +62,8 @@ pub(crate) trait Lanes: Copy {
     fn compress(self, mask: u16, values: Self::Floats) -> [f32; LANES];
 
     /// For each of 16 rows, the sum of the table entries that its 4-bit codes pick: see `BlockLayout`.
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]]) -> Self::Ints;
+    /// With each line, it prefetches the one `ahead` bytes on: bursts would leave the memory idle between them.
+    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Self::Ints;
     /// The dot product of the low nibbles of `codes` with `low`, plus that of the high ones with `high`.
     fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32;
     /// Adds to lane i the dot product of `quad` with bytes 4i to 4i + 3 of `quads`, which are below 128.

@@ -7,6 +7,7 @@ use bytemuck::cast;
 
 use super::lanes::{LANE_NUMBERS, compress_orders};
 use super::{LANES, LINE, Lanes};
+use crate::gather::prefetch_line;
 
 type Floats = [float32x4_t; 4];
 type Ints = [int32x4_t; 4];
@@ -223,12 +224,13 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
     }
 
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]]) -> Ints {
+    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
         with_token! {
             let mut sums = self.zero_ints();
             for (codes, table) in codes.chunks(LINES_PER_FLUSH).zip(table.chunks(LINES_PER_FLUSH)) {
                 let mut words = [vdupq_n_u16(0); 2];
                 for (line, [low_table, high_table]) in codes.iter().zip(table) {
+                    prefetch_line(line.as_ptr().wrapping_offset(ahead));
                     let [line, low_table, high_table]: [[uint8x16_t; 4]; 3] = cast([*line, *low_table, *high_table]);
                     for i in 0..4 {
                         let low = vqtbl1q_u8(low_table[i], vandq_u8(line[i], vdupq_n_u8(15)));

@@ -3,6 +3,7 @@
 use std::array::from_fn;
 
 use super::{LANES, LINE, Lanes};
+use crate::gather::prefetch_line;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scalar;
@@ -119,9 +120,10 @@ impl Lanes for Scalar {
     }
 
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]]) -> Self::Ints {
+    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Self::Ints {
         let mut sums = [0; LANES];
         for (line, [low, high]) in codes.iter().zip(table) {
+            prefetch_line(line.as_ptr().wrapping_offset(ahead));
             for (at, &code) in line.iter().enumerate() {
                 let column = at / LANES * LANES;
                 sums[at % LANES] += i32::from(low[column + usize::from(code & 15)])

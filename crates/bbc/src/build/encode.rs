@@ -1,7 +1,7 @@
 //! Encoding rows straight into their slots, in parallel.
 
 use bbc_quant::internal::{Encoder, encode_bytes};
-use bbc_simd::Simd;
+
 use bbc_simd::internal::BLOCK_ROWS;
 
 use crate::encoding::Encoding;
@@ -56,9 +56,13 @@ impl Batch<'_> {
             encoder.encode(settings.measure(), &residual, centre, &mut codes, out.cell(Column::Fine, slot));
             out.put_codes(slot, &codes);
             match encoding {
-                Encoding::Residual => {
-                    encode_bytes(Simd::default(), &residual, list, out.cell(Column::Vectors, slot))
-                }
+                Encoding::Residual => encode_bytes(
+                    codec.rotation(),
+                    settings.dim,
+                    &residual,
+                    list,
+                    out.cell(Column::Vectors, slot),
+                ),
                 _ => encoding.write(vector, out.cell(Column::Vectors, slot)),
             }
             out.cell(Column::Ids, slot).copy_from_slice(&self.ids[row].to_le_bytes());

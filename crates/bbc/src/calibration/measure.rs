@@ -1,17 +1,11 @@
-//! Measuring recall: real searches at each k and effort, against exact search.
+//! Calibrating: first the cheapest balance of the two efforts, then the recall along it.
 
-use std::sync::{Mutex, PoisonError};
-
-use bbc_collector::internal::Sorter;
-
-use super::{Calibration, EFFORTS, Level};
+use super::trial::{Bench, Outcome, Trial};
+use super::{Calibration, Level, RUNGS, effort_on};
 use crate::filter::Place;
 use crate::memory::Access;
-use crate::search::{Effort, Found, Goal, Output, Plan, Probing, Query, Request, Scratch};
-use crate::slots::SlotSet;
-use crate::threads::share_out;
 use crate::vectors::MAX_MAGNITUDE;
-use crate::{Error, Index, Progress, Result, Vectors, WorkOptions};
+use crate::{Error, Index, Result, Vectors, WorkOptions};
 
 /// Each k that is measured, and with how many queries. Recall varies less between queries as k grows.
 const LEVELS: [(usize, usize); 9] = [
@@ -22,17 +16,18 @@ const LEVELS: [(usize, usize); 9] = [
     (384, 384),
     (1536, 384),
     (6144, 256),
-    (24_576, 128),
+    (24_576, 192),
     (98_304, 96),
 ];
 const MOST_QUERIES: usize = LEVELS[0].1;
-/// The queries whose exact search shares the reading of the rows.
-const GROUP: usize = 32;
 /// A smaller index is always searched exactly.
 const FEWEST_ROWS: usize = 1024;
 
-/// One query's misses at each of its levels.
-type Misses = Vec<[f64; EFFORTS]>;
+/// The balances that are tried, the rungs on which they are, and the misses at which they are compared.
+const LEADS: [f32; 5] = [0.0, 0.6, 1.2, 2.0, 3.0];
+const BALANCING_RUNGS: [f32; 3] = [1.2, 2.2, 3.2];
+const BALANCING_MISSES: f64 = 0.04;
+const BALANCING_QUERIES: usize = 64;
 
 impl Index {
     /// Makes the recall target hold for queries like these, in place of queries like the rows.
@@ -53,7 +48,7 @@ impl Index {
 
     /// Calibrates on `queries`, or if there are none on rows of the index, each left out of its own search.
     pub(crate) fn recalibrate(&mut self, queries: Vec<f32>, options: &WorkOptions) -> Result<()> {
-        let threads = options.thread_count(MOST_QUERIES / GROUP)?;
+        let (threads, progress) = (options.thread_count(MOST_QUERIES)?, &options.progress);
         let levels = if self.len() < FEWEST_ROWS {
             Vec::new()
         } else if queries.is_empty() {
@@ -63,9 +58,9 @@ impl Index {
                 Access::Scattered,
                 &mut rows,
             );
-            self.measure(&rows, &places, threads, &options.progress)?
+            measure(&Bench { index: self, queries: &rows, own_places: &places, threads, progress })?
         } else {
-            self.measure(&queries, &[], threads, &options.progress)?
+            measure(&Bench { index: self, queries: &queries, own_places: &[], threads, progress })?
         };
         self.calibration = Calibration { levels, queries };
         self.history.changes_since_calibration = 0;
@@ -86,48 +81,6 @@ impl Index {
         };
         spread_over(self.len()).map(place).collect()
     }
-
-    fn measure(
-        &self,
-        queries: &[f32],
-        own_places: &[Place],
-        threads: usize,
-        progress: &Progress,
-    ) -> Result<Vec<Level>> {
-        let count = queries.len() / self.dim();
-        progress.begin("calibrating", count);
-        let results = Mutex::new(vec![Misses::new(); count]);
-        share_out(threads, queries.chunks(GROUP * self.dim()).enumerate(), |groups| {
-            let mut trial = Trial::new(self, progress);
-            let mut scratch = Scratch::default();
-            for (group, vectors) in groups {
-                let mut numbered = (group * GROUP..).zip(vectors.chunks_exact(self.dim()));
-                let deepest = self.levels_for(group * GROUP).last().unwrap_or(1);
-                let exact = request(self, &self.live, deepest + 1, Plan::Exact, progress);
-                let measured = scratch.run(&exact, vectors, |_, truth| {
-                    let (number, vector) = numbered.next().expect("one result for each query");
-                    let misses =
-                        trial.run(vector, own_places.get(number).copied(), self.levels_for(number), truth)?;
-                    results.lock().unwrap_or_else(PoisonError::into_inner)[number] = misses;
-                    progress.advance(1)
-                })?;
-                measured.into_iter().collect::<Result<()>>()?;
-            }
-            Ok(())
-        })?;
-        let results = results.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let level =
-            |(at, k)| summarize(k, &results.iter().filter_map(|misses| misses.get(at)).collect::<Vec<_>>());
-        Ok(self.levels_for(0).enumerate().map(level).collect())
-    }
-
-    /// The ks that query `number` is measured at.
-    fn levels_for(&self, number: usize) -> impl Iterator<Item = usize> {
-        LEVELS
-            .into_iter()
-            .filter(move |&(k, queries)| k <= self.len() / 2 && number < queries)
-            .map(|(k, _)| k)
-    }
 }
 
 /// At most `MOST_QUERIES` distinct numbers below `len`, of which every first few are evenly spread too.
@@ -138,110 +91,85 @@ fn spread_over(len: usize) -> impl Iterator<Item = usize> {
     strata.into_iter().map(move |stratum| (2 * stratum + 1) * len / (2 * count))
 }
 
-fn request<'a>(
-    index: &'a Index,
-    eligible: &'a SlotSet,
-    k: usize,
-    plan: Plan,
-    progress: &'a Progress,
-) -> Request<'a> {
-    Request { index, eligible, goal: Goal::top(k), plan, output: Output::Ids, progress, timed: false }
+fn measure(bench: &Bench<'_>) -> Result<Vec<Level>> {
+    let levels: Vec<_> = LEVELS.into_iter().filter(|&(k, _)| k <= bench.index.len() / 2).collect();
+    let (small_k, large_k) = (96, (bench.index.len() / 16).clamp(96, 12_000));
+    let [small_lead, large_lead] = balance(bench, [small_k, large_k])?;
+    let lead = |k: usize| if k * k <= small_k * large_k { small_lead } else { large_lead };
+
+    let mut trials = Vec::new();
+    for &(k, queries) in &levels {
+        trials.extend((0..RUNGS).map(|rung| Trial {
+            k,
+            effort: effort_on(rung as f32, lead(k)),
+            // The highest efforts cost the most, and at large k their few misses need few queries.
+            queries: if k > 300 { queries / [1, 1, 1, 1, 2, 4, 6, 12][rung] } else { queries },
+            is_ascent: rung > 0,
+        }));
+    }
+    let outcomes = bench.run("calibrating", &trials)?;
+    Ok(levels
+        .iter()
+        .zip(outcomes.chunks(RUNGS))
+        .map(|(&(k, _), outcomes)| summarize(k, lead(k), outcomes))
+        .collect())
+}
+
+/// For each k, the lead that takes the least work. Where lists are hard to forecast, probing more pays; where
+/// codes are coarse, wider bands do.
+fn balance(bench: &Bench<'_>, ks: [usize; 2]) -> Result<[f32; 2]> {
+    let trial = |k, lead: f32, rung| Trial {
+        k,
+        effort: effort_on(rung, lead),
+        queries: BALANCING_QUERIES,
+        is_ascent: false,
+    };
+    let trials = ks.map(|k| LEADS.map(|lead| BALANCING_RUNGS.map(|rung| trial(k, lead, rung))));
+    let outcomes = bench.run("balancing", trials.as_flattened().as_flattened())?;
+    let works: Vec<_> = outcomes.chunks(BALANCING_RUNGS.len()).map(log_work_at_target).collect();
+    let cheapest = |works: &[f64]| {
+        LEADS.into_iter().zip(works).min_by(|a, b| a.1.total_cmp(b.1)).map_or(0.0, |(lead, _)| lead)
+    };
+    Ok([cheapest(&works[..LEADS.len()]), cheapest(&works[LEADS.len()..])])
+}
+
+/// Reads the work at `BALANCING_MISSES` off the curve through these efforts' outcomes, on logarithmic axes.
+fn log_work_at_target(efforts: &[Vec<Outcome>]) -> f64 {
+    // Beyond the measured points, work is taken to go as this power of the misses.
+    const SLOPE: f64 = -0.4;
+    let point = |outcomes: &Vec<Outcome>| {
+        let (misses, work) =
+            (mean(outcomes, |outcome| outcome.misses), mean(outcomes, |outcome| outcome.work));
+        ((misses.max(1e-4) / BALANCING_MISSES).ln(), work.ln())
+    };
+    let points: Vec<_> = efforts.iter().map(point).collect();
+    match points.iter().position(|&(excess, _)| excess <= 0.0) {
+        Some(0) => points[0].1 - SLOPE * points[0].0 / 2.0,
+        Some(enough) => {
+            let ((above, less), (below, more)) = (points[enough - 1], points[enough]);
+            less + (more - less) * above / (above - below)
+        }
+        None => points.last().map_or(f64::INFINITY, |(excess, work)| work - 2.0 * SLOPE * excess),
+    }
+}
+
+fn mean(outcomes: &[Outcome], value: impl Fn(&Outcome) -> f64) -> f64 {
+    outcomes.iter().map(value).sum::<f64>() / outcomes.len() as f64
 }
 
 /// The mean misses of each effort, plus their standard error.
-fn summarize(k: usize, queries: &[&[f64; EFFORTS]]) -> Level {
-    let count = queries.len() as f64;
-    let mut misses: [f32; EFFORTS] = std::array::from_fn(|effort| {
-        let mean = queries.iter().map(|misses| misses[effort]).sum::<f64>() / count;
-        let variance = queries.iter().map(|misses| (misses[effort] - mean).powi(2)).sum::<f64>() / count;
+fn summarize(k: usize, lead: f32, efforts: &[Vec<Outcome>]) -> Level {
+    let mut misses: [f32; RUNGS] = std::array::from_fn(|effort| {
+        let (outcomes, count) = (&efforts[effort], efforts[effort].len() as f64);
+        let misses = mean(outcomes, |outcome| outcome.misses);
+        let variance = mean(outcomes, |outcome| (outcome.misses - misses).powi(2));
         // A few queries may agree by chance, and no sample shows that nothing is ever missed.
-        let error = ((variance + mean * mean / count) / count).sqrt();
-        (mean + error + 0.5 / (count * k as f64)) as f32
+        let error = ((variance + misses * misses / count) / count).sqrt();
+        (misses + error + 0.5 / (count * k as f64)) as f32
     });
-    for effort in (0..EFFORTS - 1).rev() {
+    for effort in (0..RUNGS - 1).rev() {
         misses[effort] = misses[effort].max(misses[effort + 1]);
     }
-    Level { k: k as f32, misses }
-}
 
-/// One thread's memory for trying queries at all efforts.
-struct Trial<'a> {
-    index: &'a Index,
-    progress: &'a Progress,
-    eligible: SlotSet,
-    scratch: Scratch,
-    sorter: Sorter,
-    /// One bit for each slot.
-    is_true: Vec<u64>,
-    strays: Vec<u32>,
-    stray_costs: Vec<f32>,
-}
-
-impl<'a> Trial<'a> {
-    fn new(index: &'a Index, progress: &'a Progress) -> Self {
-        Self {
-            index,
-            progress,
-            eligible: index.live.clone(),
-            scratch: Scratch::default(),
-            sorter: Sorter::default(),
-            is_true: vec![0; index.rows.slots().div_ceil(64)],
-            strays: Vec::new(),
-            stray_costs: Vec::new(),
-        }
-    }
-
-    fn run(
-        &mut self,
-        vector: &[f32],
-        own: Option<Place>,
-        ks: impl Iterator<Item = usize>,
-        truth: &Found,
-    ) -> Result<Misses> {
-        let ranked = self
-            .sorter
-            .order(&truth.costs, |at| at)
-            .filter(|&at| own.is_none_or(|own| own.slot != truth.slots[at]));
-        let ranked: Vec<_> = ranked.map(|at| (truth.slots[at], truth.costs[at])).collect();
-        own.inspect(|own| self.eligible.remove(own.slot, own.list));
-        let mut all = Misses::new();
-        for k in ks {
-            ranked[..k].iter().for_each(|&(slot, _)| self.is_true[slot as usize / 64] |= 1 << (slot % 64));
-            let mut misses = [0.0; EFFORTS];
-            for (effort, misses) in misses.iter_mut().enumerate() {
-                *misses =
-                    self.count_misses(vector, k, Effort(effort as f32), ranked[k - 1].1)? as f64 / k as f64;
-                // More effort would find the same rows.
-                if *misses == 0.0 {
-                    break;
-                }
-            }
-            all.push(misses);
-        }
-        ranked.iter().for_each(|&(slot, _)| self.is_true[slot as usize / 64] = 0);
-        own.inspect(|own| self.eligible.insert(own.slot, own.list));
-        Ok(all)
-    }
-
-    /// How many of the rows found are not in the true top k and do not tie with its last one.
-    fn count_misses(&mut self, vector: &[f32], k: usize, effort: Effort, kth_cost: f32) -> Result<usize> {
-        let Self { index, is_true, strays, stray_costs, .. } = self;
-        let request = request(
-            index,
-            &self.eligible,
-            k,
-            Plan::Cascade { effort, probing: Probing::Forecast },
-            self.progress,
-        );
-        let count = |query: &mut Query, found: &mut Found| {
-            found.keep_best(k - found.certain.len(), index.rows.ids());
-            strays.clear();
-            stray_costs.clear();
-            let all = found.certain.iter().chain(&found.slots);
-            strays.extend(all.filter(|&&slot| is_true[slot as usize / 64] >> (slot % 64) & 1 == 0));
-            query.rerank(index, strays, stray_costs);
-            stray_costs.iter().filter(|&&cost| cost > kth_cost).count()
-        };
-        Ok(self.scratch.run(&request, vector, count)?.into_iter().sum())
-    }
+    Level { k: k as f32, lead, misses }
 }

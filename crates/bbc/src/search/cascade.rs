@@ -13,7 +13,7 @@ use bbc_simd::internal::{Band, Candidates, Estimator, Gather, Measure, prefetch,
 use super::clock::Stage;
 use super::forecast::{Forecast, ForecastScratch};
 use super::found::Found;
-use super::plan::{Effort, Output, Probing, Request, knob};
+use super::plan::{Effort, Output, Probing, Request};
 use super::query::{Probe, Query};
 use crate::Result;
 use crate::memory::Access;
@@ -146,8 +146,7 @@ impl Pass<'_> {
     }
 
     fn plan_next_round(self, query: &Query, cascade: &mut Cascade, scratch: &mut CascadeScratch) {
-        let most_rows =
-            (knob("growth", GROWTH as f32) as usize * query.stats.scanned).max(self.request.goal.k);
+        let most_rows = (GROWTH * query.stats.scanned).max(self.request.goal.k);
         cascade.round.clear();
         match self.probing {
             Probing::Fixed(_) => {

@@ -67,14 +67,15 @@ impl Forecast {
         let thinning = request.index.len() as f64 / request.eligible.len() as f64;
         let first_rows = if request.goal.ceiling < f32::INFINITY { 0 } else { k };
         let used_lists = counts.iter().filter(|&&rows| rows > 0).count();
-        let mut first_count = first_rows * used_lists / request.eligible.len() * 3 / 2 + 3;
+        let lists_for = |rows: usize| rows * used_lists / request.eligible.len() * 3 / 2 + 3;
+        let mut first_count = lists_for(first_rows);
         loop {
             let mut nearest = |costs: &[f32], count| {
                 scratch.selector.kth_smallest(costs, count).map_or(f32::MAX, |cost| cost.min(f32::MAX))
             };
             let farthest = nearest(
                 &query.list_costs,
-                effort.lists_in_question(k as f64 * thinning).max(8 * first_count),
+                effort.lists_in_question(k as f64 * thinning).max(8 * first_count.max(lists_for(k))),
             );
             self.lists.clear();
             scratch.costs.clear();

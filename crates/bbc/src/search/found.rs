@@ -98,9 +98,9 @@ impl Found {
             query.stats.times.lap(Stage::Collect);
             self.ids.resize(self.slots.len(), 0);
             stored_ids.gather(&self.slots, &mut self.ids);
-            let (order, settings) = (self.sorter.order(&self.costs, |at| self.ids[at]), index.space.settings);
-            for ((score, id), at) in scores.iter_mut().zip(ids).zip(order) {
-                (*score, *id) = (settings.flip(self.costs[at]), self.ids[at]);
+            let (order, settings) = (self.sorter.sort(&self.costs, &self.ids), index.space.settings);
+            for ((score, id), (cost, found_id)) in scores.iter_mut().zip(ids).zip(order) {
+                (*score, *id) = (settings.flip(cost), found_id);
             }
         }
         query.stats.times.lap(Stage::Order);

@@ -1,8 +1,9 @@
 //! Searching: the public calls, and the way of a group of queries through the stages.
 //!
-//! `plan` turns the options into a `Request`. Each query is then prepared and routed (`query`), taken through
+//! `plan` turns the options into a `Request`, and `batch` forms the groups. Each query is then prepared and routed (`query`), taken through
 //! one of the pipelines (`cascade`, `paper` or `exact`) to a `Found`, and written out (`found`).
 
+mod batch;
 mod cascade;
 mod clock;
 mod exact;
@@ -15,28 +16,14 @@ mod scratch;
 
 pub(crate) use clock::StageTimes;
 pub(crate) use found::Found;
-pub(crate) use plan::knob;
+
 pub(crate) use plan::{Effort, Goal, Output, Plan, Probing, Request};
 pub(crate) use query::{Probe, Query};
 pub(crate) use scratch::{Scratch, ScratchPool};
 
 use crate::memory::zeroed;
-use crate::threads::share_out;
 use crate::vectors::MAX_MAGNITUDE;
 use crate::{Error, Index, NeighborIds, Neighbors, RangeOptions, Result, SearchOptions, Stats, Vectors};
-
-/// The most queries that share the reading of a list.
-const MOST_IN_GROUP: usize = 64;
-/// The most results that a group works on at once, which bounds its memory.
-const GROUP_RESULTS: usize = 1 << 20;
-
-/// Some queries of a batch, and the places of their results.
-struct Task<'a> {
-    queries: &'a [f32],
-    scores: &'a mut [f32],
-    ids: &'a mut [i64],
-    stats: &'a mut [Stats],
-}
 
 impl Index {
     /// The nearest rows to `query`, best first.
@@ -112,47 +99,16 @@ impl Index {
         request.progress.begin("searching", queries.len());
 
         if k > 0 && !queries.is_empty() {
-            let group = group_size(&request, queries.len(), threads);
-            let mut score_parts = scores.chunks_mut(group * k);
-            let parts = queries.chunks(group).zip(ids.chunks_mut(group * k)).zip(stats.chunks_mut(group));
-            let tasks = parts.map(|((queries, ids), stats)| Task {
-                queries: queries.values(),
+            let mut score_parts = scores.chunks_mut(k);
+            let parts = queries.values().chunks(self.dim()).zip(ids.chunks_mut(k)).zip(&mut stats);
+            let jobs = parts.map(|((query, ids), stats)| batch::Job {
+                query,
                 scores: score_parts.next().unwrap_or_default(),
                 ids,
                 stats,
             });
-            share_out(threads, tasks, |tasks| {
-                self.scratch.with(|scratch| run_tasks(&request, tasks, scratch))
-            })?;
+            batch::run(&request, jobs, threads)?;
         }
         Ok(Neighbors { found: NeighborIds { k, ids, stats }, scores })
     }
-}
-
-/// How many of `queries` to take together, so that each thread gets the same number of groups.
-pub(crate) fn group_size(request: &Request<'_>, queries: usize, threads: usize) -> usize {
-    let most = match request.plan {
-        Plan::Paper(_) | Plan::Flat { .. } => 1,
-        _ => (GROUP_RESULTS / request.goal.k).clamp(8, MOST_IN_GROUP),
-    };
-    queries.div_ceil(queries.div_ceil(most * threads) * threads)
-}
-
-fn run_tasks(
-    request: &Request<'_>,
-    tasks: &mut dyn Iterator<Item = Task<'_>>,
-    scratch: &mut Scratch,
-) -> Result<()> {
-    for Task { queries, scores, ids, stats } in tasks {
-        let k = request.goal.k;
-        let (mut scores, mut places) = (scores.chunks_mut(k), ids.chunks_mut(k).zip(stats));
-        let done = scratch.run(request, queries, |query, found| {
-            if let Some((ids, stats)) = places.next() {
-                found.write(request, query, scores.next().unwrap_or_default(), ids);
-                *stats = query.stats;
-            }
-        })?;
-        request.progress.advance(done.len())?;
-    }
-    Ok(())
 }

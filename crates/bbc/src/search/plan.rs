@@ -40,47 +40,44 @@ impl Goal {
     }
 }
 
-/// The one dial of the cascade. It moves all stages together, so that a lost neighbour costs about the same to
-/// win back in each. Calibration measures the recall at whole numbers, and saved indexes rely on what they mean.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub(crate) struct Effort(pub(crate) f32);
-
-pub(crate) fn knob(name: &str, default: f32) -> f32 {
-    static K: std::sync::RwLock<Vec<(String, f32)>> = std::sync::RwLock::new(Vec::new());
-    if let Some(name) = name.strip_prefix('=') {
-        K.write().unwrap().insert(0, (name.into(), default));
-    }
-    K.read().unwrap().iter().find(|k| k.0 == name).map_or(default, |k| k.1)
+/// The two dials of the cascade. One step on either cuts its misses to a half or a third. Saved calibrations
+/// rely on what the numbers mean.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Effort {
+    /// How many lists are probed.
+    pub(crate) probing: f32,
+    /// How wide the bands of doubt are.
+    pub(crate) band: f32,
 }
 
 impl Effort {
     /// Loses next to nothing in the bands, for when the caller fixes the lists.
-    const GENEROUS: Self = Self(5.0);
+    const GENEROUS: Self = Self { probing: 5.0, band: 5.0 };
 
     /// How many of the nearest lists may be probed at all, for the top `k` of all rows.
     pub(crate) fn lists_in_question(self, k: f64) -> usize {
-        (f64::from(knob("sketches", 12.0)) * (k + 50.0).sqrt() * 2_f64.powf(self.0.into())) as usize
+        (10.0 * (k + 50.0).sqrt() * 2_f64.powf(self.probing.max(0.0).into())) as usize
     }
 
     /// The share of the forecast neighbours that may be left in lists that are not probed.
     pub(crate) fn missed_share(self) -> f64 {
-        f64::from(knob("share", 0.12)) * 0.25_f64.powf(self.0.into())
+        1.0 / (1.0 + 8.0 * 4_f64.powf(self.probing.into()))
     }
 
     /// How many deviations above the threshold a scanned estimate may be and still be looked at again.
     pub(crate) fn reach(self) -> f32 {
-        knob("reach", 0.7) + 0.42 * self.0
+        0.7 + 0.42 * self.band
     }
 
     /// How many deviations below the threshold a scanned estimate must be to be taken on trust. There are
     /// more rows beyond the threshold than within it, so more of them stray to this side than the other way.
     pub(crate) fn trust(self) -> f32 {
-        knob("trust", 1.5) + 0.42 * self.0
+        1.3 + 0.42 * self.band
     }
 
     /// The like, on both sides, for a refined estimate.
     pub(crate) fn fine_reach(self) -> f32 {
-        knob("fine", 0.5) + 0.45 * self.0
+        (0.25 + 0.45 * self.band).max(0.0)
     }
 }
 
@@ -157,7 +154,7 @@ impl<'a> Request<'a> {
             return Err(Error::invalid("the bound is NaN"));
         }
         let k = options.limit.unwrap_or(usize::MAX).min(eligible.len());
-        let goal = Goal { k, ceiling: index.space.settings.flip(options.bound) };
+        let goal = Goal { k, ceiling: index.space.settings.flip(options.bound).min(f32::MAX) };
         // Any number of rows may lie within the bound, so the effort must do for all of them.
         let plan = plan_for_recall(index, eligible, k.min(10)..=k, options.scope.recall);
         Ok(Self {
@@ -216,8 +213,6 @@ fn plan_for_recall(
     // The top k of a tenth of the rows lie as far out as the top 10k of all.
     let thinning = index.len() as f64 / eligible.len().max(1) as f64;
     let effort = index.calibration.effort(*ks.start() as f64, *ks.end() as f64 * thinning, recall);
-    let effort =
-        if knob("effort", -9.0) > -5.0 && recall < 1.0 { Some(Effort(knob("effort", 0.0))) } else { effort };
     match effort.filter(|_| *ks.end() > 0 && !exact_is_cheaper(index, eligible.len(), *ks.start())) {
         Some(effort) => Plan::Cascade { effort, probing: Probing::Forecast },
         None => Plan::Exact,

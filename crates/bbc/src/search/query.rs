@@ -4,7 +4,9 @@
 use bbc_ivf::internal::{RouteScratch, approximate_dots, rank_lists};
 use bbc_quant::internal::ListQuery;
 use bbc_simd::Simd;
-use bbc_simd::internal::{Candidates, Element, Estimator, Gather, Measure, Rows, Scan, Table, costs, scan};
+use bbc_simd::internal::{
+    Candidates, Element, Estimator, Gather, Measure, Rows, Scan, Table, costs, prefetch, scan,
+};
 
 use super::clock::{Stage, StageTimes};
 use super::plan::Request;
@@ -135,10 +137,12 @@ impl Query {
         let extents = &index.lists[list].extents;
         for (at, extent) in extents.iter().enumerate() {
             let next = extents.get(at + 1).or_else(|| index.lists[probe.next? as usize].extents.first());
+            let masks = |extent| &request.eligible.masks()[blocks_of(extent)];
+            next.inspect(|&next| prefetch(bytemuck::cast_slice(masks(next))));
             let run = Scan {
                 rows: extent.clone(),
                 blocks: bytes(extent),
-                eligible: &request.eligible.masks()[blocks_of(extent)],
+                eligible: masks(extent),
                 upcoming: next.map_or(&[], bytes),
                 limit: probe.limit,
                 reach: probe.reach,

@@ -1,0 +1,196 @@
+"""What side_by_side.py's `--measure` times: batches, opening, filters, changes, builds and growth.
+
+Searches are at k = 10,000 and the default recall, on one thread unless a line says otherwise.
+Things that are compared take turns, and each time is the median of its turns.
+"""
+
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import faiss
+import numpy as np
+
+K = 10_000
+TURNS = 3
+Build = Callable[[Any], Any]
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def in_turns(*works: Callable[[], object]) -> list[float]:
+    turns = [[seconds(work) for work in works] for _ in range(TURNS)]
+    return [statistics.median(times) for times in zip(*turns, strict=True)]
+
+
+def one_by_one(index: Any, queries: Any, **options: Any) -> Callable[[], list[Any]]:
+    return lambda: [index.search(query, K, threads=1, **options).ids for query in queries]
+
+
+def recall(found: Any, truth: Any) -> float:
+    return float(np.mean([np.isin(true, ids, kind="table").mean() for ids, true in zip(found, truth, strict=True)]))
+
+
+def own_recall(index: Any, queries: Any) -> float:
+    return recall(index.search_ids(queries, K), index.search_ids(queries, K, recall=1.0))
+
+
+def batch(data: Any, build: Build) -> None:
+    index, queries = build(data), np.load(data.folder / "query.npy")
+
+    def singly() -> None:
+        for query in queries:
+            index.search(query, K)
+
+    single, one, two = in_turns(singly, *(partial(index.search, queries, K, threads=n) for n in (1, 2)))
+    print(f"batch of {len(queries)}: {single / one:.2f} x single calls; two threads {one / two:.2f} x one")
+
+
+def opening(data: Any, build: Build) -> None:
+    import bbc
+
+    fresh = build(data)
+    with tempfile.TemporaryDirectory(dir=data.cached("")) as folder:
+        path = Path(folder) / "index.bbc"
+        fresh.save(path)
+        print(f"file: {path.stat().st_size / data.base.nbytes:.2f} x the float32 vectors")
+        print(f"mapped open: {1000 * in_turns(lambda: bbc.Index.open(path))[0]:.1f} ms")
+        indexes = [fresh, bbc.Index.open(path, mmap=False), bbc.Index.open(path, verify=True)]
+        built, loaded, mapped = in_turns(*(one_by_one(index, data.queries) for index in indexes))
+        print(f"query time beside a fresh index: loaded {loaded / built:.2f}, mapped {mapped / built:.2f}")
+
+
+def faiss_filtered(peer: Any, queries: Any, selector: Any, nprobe: int, factor: float) -> list[Any]:
+    inner = faiss.SearchParametersIVF(sel=selector, nprobe=nprobe)
+    refines = isinstance(peer, faiss.IndexRefine)
+    outer = faiss.IndexRefineSearchParameters(k_factor=factor, base_index_params=inner) if refines else inner
+    return [peer.search(query[None], K, params=outer)[1][0] for query in queries]
+
+
+def fastest_faiss(peers: dict[str, Any], queries: Any, selector: Any, truth: Any, target: float) -> tuple[str, Any]:
+    """The quickest of the peers and their settings that reaches the target, tuned on all threads."""
+    tuned = {}
+    for name, peer in peers.items():
+        for factor in (1.3, 2.0) if isinstance(peer, faiss.IndexRefine) else (1.0,):
+            search = partial(faiss_filtered, peer, queries, selector, factor=factor)
+            low, high = 128, faiss.extract_index_ivf(peer).nlist + 1
+            while high - low > high // 16:
+                middle = round((low * high) ** 0.5)
+                low, high = (low, middle) if recall(search(middle), truth) >= target else (middle, high)
+            if recall(search(high), truth) >= target:
+                tuned[f"{name} nprobe {high} x{factor}"] = partial(search, high)
+    return min(tuned.items(), key=lambda setting: seconds(setting[1]))
+
+
+def filters(data: Any, build: Build) -> None:
+    """Faiss takes part with each of its indexes that an earlier comparison has cached."""
+    index, queries, rng = build(data), data.queries[:20], np.random.default_rng(0)
+    peers = {path.stem: faiss.read_index(str(path)) for path in sorted(data.cached("").glob("faiss-*.index"))}
+    threads = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(1)
+    for share in (0.5, 0.1, 0.01):
+        mask = rng.random(len(index)) < share
+        allow, bits = index.select(np.flatnonzero(mask)), np.packbits(mask, bitorder="little")
+        truth, ours = (
+            index.search_ids(data.queries, K, recall=1.0, allow=allow),
+            one_by_one(index, queries, allow=allow),
+        )
+        reached = recall(index.search_ids(data.queries, K, allow=allow), truth)
+        name, theirs = fastest_faiss(peers, queries, faiss.IDSelectorBitmap(bits), truth[: len(queries)], 0.95)
+        own, peer = (1000 * took / len(queries) for took in in_turns(ours, theirs))
+        print(f"allow {share:.0%}: recall {reached:.4f}, {own:.2f} ms; {name} {peer:.2f} ms: {peer / own:.1f} x")
+    faiss.omp_set_num_threads(threads)
+    deny = index.select(rng.choice(len(index), 100_000, replace=False))
+    plain, denying = in_turns(one_by_one(index, data.queries), one_by_one(index, data.queries, deny=deny))
+    print(f"deny 100,000: {denying / plain:.2f} x the time")
+
+
+def changes(data: Any, build: Build) -> None:
+    import bbc
+
+    fresh, base, queries, rng = build(data), data.base, data.queries, np.random.default_rng(0)
+
+    def report(what: str, index: Any) -> None:
+        before, after = in_turns(one_by_one(fresh, queries), one_by_one(index, queries))
+        print(f"{what}: {after / before:.2f} x a fresh build's query time, recall {own_recall(index, queries):.4f}")
+
+    index = bbc.Index.build(base[:0])
+    took = sum(seconds(partial(index.add, part)) for part in np.array_split(base, 200))
+    report(f"grown in 200 calls ({took:.0f} s)", index)
+    index.compact()
+    for ids in np.array_split(rng.permutation(len(base))[: len(base) // 5], 20):
+        index.add(base[np.sort(ids)], np.sort(ids), replace=True)
+    report("20% replaced", index)
+    batches = [base[np.sort(rng.choice(len(base), 1000))] for _ in range(11)]
+    at_once = [seconds(partial(index.add, rows)) for rows in batches[1:]]
+    singly = sum(seconds(partial(index.add, row[None])) for row in batches[0])
+    print(f"add 1,000: median {1000 * statistics.median(at_once):.0f} ms, most {1000 * max(at_once):.0f} ms", end="")
+    print(f"; one at a time {1000 * singly:.0f} ms")
+    index.remove(np.arange(len(base), len(index)))
+    index.compact()
+    report("compacted", index)
+
+
+def building(data: Any, _: Build) -> None:
+    import bbc
+
+    base = data.base
+
+    def build_faiss() -> None:
+        kmeans = faiss.Kmeans(base.shape[1], data.lists, niter=10, max_points_per_centroid=64)
+        kmeans.train(base)
+        index = faiss.index_factory(base.shape[1], f"IVF{data.lists},PQ{base.shape[1] // 2}x4fs,RFlat")
+        faiss.extract_index_ivf(index).quantizer.add(kmeans.centroids)
+        index.train(base[:100_000])
+        index.add(base)
+
+    ours, theirs = seconds(lambda: bbc.Index.build(base)), seconds(build_faiss)
+    print(f"build on all threads: {ours:.1f} s; Faiss {theirs:.1f} s: {ours / theirs:.2f} of its time")
+
+
+def generate(path: Path, rows: int, seed: int) -> None:
+    """Overlapping clusters in 24 dimensions, spread over 96 with a little noise."""
+    shape, rng = np.random.default_rng(0), np.random.default_rng(seed)
+    centres, basis = shape.standard_normal((2000, 24), np.float32), shape.standard_normal((24, 96), np.float32)
+    noise = shape.standard_normal((1 << 17, 96), np.float32)
+    out = np.lib.format.open_memmap(path, "w+", np.float32, (rows, 96))
+    for part in np.array_split(out, rows // 100_000 + 1):
+        points = centres[rng.integers(2000, size=len(part))] + 0.7 * rng.standard_normal((len(part), 24), np.float32)
+        part[:] = points @ basis + noise[rng.integers(len(noise), size=len(part))]
+
+
+def scaling(data: Any, _: Build) -> None:
+    """Builds 2 and 20 million generated rows from a file into a file. The data set only lends its folder."""
+    import bbc
+
+    with tempfile.TemporaryDirectory(dir=data.cached("")) as name:
+        folder, searches = Path(name), []
+        generate(folder / "query.npy", 100, 1)
+        for rows in (2_000_000, 20_000_000):
+            generate(folder / "base.npy", rows, 2)
+            path = folder / f"{rows}.bbc"
+            took = seconds(partial(bbc.Index.build_file, folder / "base.npy", path))
+            (folder / "base.npy").unlink()
+            index, queries = bbc.Index.open(path, verify=True), np.load(folder / "query.npy")
+            searches.append(one_by_one(index, queries))
+            print(f"{rows} rows: built in {took:.1f} s, {path.stat().st_size} bytes, {index.nlist} lists", end="")
+            print(f", recall {own_recall(index, queries):.4f}", flush=True)
+        print("query, mapped:", " and ".join(f"{10 * took:.2f} ms" for took in in_turns(*searches)))
+
+
+MEASUREMENTS: dict[str, Callable[[Any, Build], None]] = {
+    "batch": batch,
+    "open": opening,
+    "filter": filters,
+    "change": changes,
+    "build": building,
+    "scale": scaling,
+}

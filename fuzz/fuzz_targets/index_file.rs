@@ -1,0 +1,71 @@
+//! Opens damaged index files, and searches and changes those that open.
+//!
+//! An input is a list of edits to one of the sample files. The checksums are then put right, since they would
+//! otherwise stop nearly every input at the door.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use bbc::{AddOptions, Error, Index, Method, RangeOptions, SearchOptions, Vectors, WorkOptions};
+
+const HEADER_START: usize = 20;
+
+static SAMPLES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../crates/bbc/tests/format-1");
+    let mut paths: Vec<_> = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
+    paths.iter().map(|path| std::fs::read(path).unwrap()).collect()
+});
+
+fn number(bytes: &[u8], at: usize, len: usize) -> usize {
+    bytes[at..at + len].iter().rev().fold(0, |number, &byte| number << 8 | usize::from(byte))
+}
+
+/// For each section of a sample: where its checksum lies, and its bytes.
+fn sections(file: &[u8]) -> Vec<(usize, std::ops::Range<usize>)> {
+    let header_end = HEADER_START + number(file, 12, 4);
+    let mut at = file.windows(13).position(|bytes| bytes == b"\x05\0\0\0\0\0\0\0codes").unwrap();
+    let mut sections = Vec::new();
+    while at < header_end {
+        at += 8 + number(file, at, 8) + 1;
+        let (offset, len) = (number(file, at, 8), number(file, at + 8, 8));
+        sections.push((at + 16, offset..offset + len));
+        at += 20;
+    }
+    sections
+}
+
+fn damaged(sample: &[u8], edits: &[u8]) -> Vec<u8> {
+    let (mut file, sections) = (sample.to_vec(), sections(sample));
+    let header = HEADER_START..HEADER_START + number(sample, 12, 4);
+    for [part, low, middle, high, bytes @ ..] in edits.as_chunks::<8>().0 {
+        let range = sections.get(usize::from(part % 16)).map_or(&header, |(_, range)| range);
+        let at = range.start + number(&[*low, *middle, *high], 0, 3) % range.len().max(1);
+        file[at..].iter_mut().zip(&bytes[..usize::from(part / 64) + 1]).for_each(|(old, new)| *old = *new);
+    }
+    for (at, range) in sections.into_iter().chain([(16, header)]) {
+        let checksum = crc32fast::hash(&file[range]);
+        file[at..at + 4].copy_from_slice(&checksum.to_le_bytes());
+    }
+    file
+}
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let [choice, edits @ ..] = input else { return };
+    let mut index = match Index::from_bytes(&damaged(&SAMPLES[usize::from(*choice) % SAMPLES.len()], edits)) {
+        Ok(index) => index,
+        Err(error) => return assert!(matches!(error, Error::Format { .. }), "{error}"),
+    };
+    let query = vec![0.5; index.dim()];
+    let top = || SearchOptions::top(20);
+    let methods = [Method::Auto, Method::Greedy, Method::Minimal, Method::Early, Method::Heap, Method::Flat];
+    for options in methods.map(|method| top().method(method).nprobe(2)).into_iter().chain([top(), top().exact(false)]) {
+        let _ = (index.search(&query, &options), index.search_ids(&query, &options));
+    }
+    let _ = index.search_range(&query, &RangeOptions::within(10.0).deny(&index.select(&[1, 2])));
+    if *choice >= 224 {
+        let _ = index.add(Vectors::new(&query, query.len()).unwrap(), &AddOptions::new());
+        let _ = (index.remove(&[3], &WorkOptions::new()), index.get(&[4]), index.to_bytes());
+    }
+});
