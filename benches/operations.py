@@ -32,7 +32,7 @@ def in_turns(*works: Callable[[], object]) -> list[float]:
 
 
 def one_by_one(index: Any, queries: Any, **options: Any) -> Callable[[], list[Any]]:
-    return lambda: [index.search(query, K, threads=1, **options).ids for query in queries]
+    return lambda: [index.search(query, K, threads=1, **options) for query in queries]
 
 
 def recall(found: Any, truth: Any) -> float:
@@ -46,11 +46,7 @@ def own_recall(index: Any, queries: Any) -> float:
 def batch(data: Any, build: Build) -> None:
     index, queries = build(data), np.load(data.folder / "query.npy")
 
-    def singly() -> None:
-        for query in queries:
-            index.search(query, K)
-
-    single, one, two = in_turns(singly, *(partial(index.search, queries, K, threads=n) for n in (1, 2)))
+    single, one, two = in_turns(one_by_one(index, queries),  *(partial(index.search, queries, K, threads=n) for n in (1, 2)))
     print(f"batch of {len(queries)}: {single / one:.2f} x single calls; two threads {one / two:.2f} x one")
 
 

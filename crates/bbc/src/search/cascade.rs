@@ -1,5 +1,5 @@
 //! The default pipeline. One bit a dimension is read for every scanned row, four more for the rows that those
-//! leave in doubt, and the full vector only where the output needs it.
+//! leave in doubt, and the full vector only where the output needs it. This is the scan; `settle` has the rest.
 //!
 //! Lists are scanned in rounds, each with the threshold that the one before it left. The order within a round
 //! therefore cannot change a result, and the queries of a group can visit each list together.
@@ -7,23 +7,18 @@
 use std::ops::Range;
 
 use bbc_collector::internal::Selector;
-use bbc_quant::internal::{ListQuery, Refiner};
-use bbc_simd::internal::{Band, Candidates, Estimator, Gather, Measure, prefetch, split_band};
+use bbc_quant::internal::ListQuery;
+use bbc_simd::internal::{Candidates, Estimator};
 
 use super::clock::Stage;
 use super::forecast::{Forecast, ForecastScratch};
-use super::found::Found;
-use super::plan::{Effort, Output, Probing, Request};
+use super::plan::{Effort, Probing, Request};
 use super::query::{Probe, Query};
+use super::settle::Verdicts;
 use crate::Result;
-use crate::memory::Access;
-use crate::rows::Column;
 
 /// A round scans at most this many times the rows of all rounds before it, since their threshold is too high.
 const GROWTH: usize = 3;
-/// An approximate score is replaced by the exact one if its deviation is above this share of the threshold.
-/// The mean error is 0.8 deviations.
-const LARGEST_DEVIATION: f32 = 0.011;
 
 /// One query's way through the rounds.
 #[derive(Debug, Default)]
@@ -36,17 +31,18 @@ pub(super) struct Cascade {
     /// With fixed probing, the lists of later rounds, the nearest last.
     later: Vec<u32>,
     /// The k-th smallest estimate so far, or the goal's ceiling if that is lower.
-    threshold: f32,
-    candidates: Candidates,
-    runs: Vec<Run>,
+    pub(super) threshold: f32,
+    pub(super) candidates: Candidates,
+    pub(super) runs: Vec<Run>,
+    pub(super) verdicts: Verdicts,
 }
 
 /// The candidates that came from one list.
 #[derive(Clone, Debug)]
-struct Run {
-    list: u32,
-    span: Range<usize>,
-    terms: (ListQuery, Estimator),
+pub(super) struct Run {
+    pub(super) list: u32,
+    pub(super) span: Range<usize>,
+    pub(super) terms: (ListQuery, Estimator),
 }
 
 /// Memory that the queries of a group use in turn.
@@ -56,9 +52,6 @@ pub(super) struct CascadeScratch {
     selector: Selector,
     /// A list, a query that wants it, and its place in that query's round.
     visits: Vec<(u32, u32, u32)>,
-    refiner: Refiner,
-    band: Candidates,
-    narrow_band: Candidates,
 }
 
 /// The parts of a request that the cascade reads.
@@ -169,116 +162,12 @@ impl Pass<'_> {
             }
         }
     }
-
-    /// Narrows a scanned query's candidates down to its result.
-    pub(super) fn settle(
-        self,
-        query: &mut Query,
-        cascade: &mut Cascade,
-        scratch: &mut CascadeScratch,
-        found: &mut Found,
-    ) {
-        let Request { index, goal, output, .. } = *self.request;
-        // Approximate scores need every row refined, and within a ceiling no row is certain without its score.
-        let may_trust = output != Output::Approximate && goal.ceiling == f32::INFINITY;
-        let trust = |deviations: f32| if may_trust { deviations } else { f32::INFINITY };
-
-        // A row that needs its vector whatever the verdict gains from trust only if that spares finer codes.
-        let below = if output == Output::Exact && !index.space.has_fine_codes {
-            f32::INFINITY
-        } else {
-            trust(self.effort.trust())
-        };
-        let band = Band { threshold: cascade.threshold, below, above: self.effort.reach() };
-        scratch.band.clear();
-        for run in &mut cascade.runs {
-            let start = scratch.band.len();
-            split_band(
-                query.simd,
-                &cascade.candidates,
-                run.span.clone(),
-                band,
-                &mut found.certain,
-                &mut scratch.band,
-            );
-            run.span = start..scratch.band.len();
-        }
-        cascade.runs.retain(|run| !run.span.is_empty());
-        query.stats.times.lap(Stage::Collect);
-        if !index.space.has_fine_codes {
-            return found.score(index, query, &scratch.band.rows);
-        }
-
-        self.refine(query, &cascade.runs, scratch);
-        let kth = scratch.selector.kth_smallest(&scratch.band.estimates, goal.k - found.certain.len());
-        let (threshold, reach) = (kth.unwrap_or(f32::INFINITY).min(goal.ceiling), self.effort.fine_reach());
-        let band = Band {
-            threshold,
-            below: if output == Output::Ids { trust(reach) } else { f32::INFINITY },
-            above: reach,
-        };
-        scratch.narrow_band.clear();
-        let CascadeScratch { band: refined, narrow_band: near, .. } = scratch;
-        split_band(query.simd, refined, 0..refined.len(), band, &mut found.certain, near);
-        if output == Output::Approximate {
-            let least =
-                if index.space.settings.measure() == Measure::SquaredDistance { 0.0 } else { f32::MIN };
-            keep_good_estimates(near, threshold, reach, least, found);
-        }
-        found.score(index, query, &near.rows);
-    }
-
-    fn refine(self, query: &mut Query, runs: &[Run], scratch: &mut CascadeScratch) {
-        let index = self.request.index;
-        let Candidates { estimates, deviations, rows } = &mut scratch.band;
-        let fine_codes = Gather::new(index.rows.column(Column::Fine, Access::Scattered), rows);
-        let centre = |run: &Run| index.lists.centre(run.list as usize).values;
-        for (at, run) in runs.iter().enumerate() {
-            if let Some(later) = runs.get(at + 2) {
-                prefetch(bytemuck::cast_slice(centre(later)));
-            }
-            let (codes, targets) = (
-                fine_codes.clone().span(run.span.clone()),
-                (&mut estimates[run.span.clone()], &mut deviations[run.span.clone()]),
-            );
-            scratch.refiner.refine(
-                &index.space.codec,
-                (&query.rotated, centre(run)),
-                run.terms,
-                &codes,
-                targets,
-            );
-        }
-        query.stats.refined = rows.len();
-        query.stats.times.lap(Stage::Refine);
-    }
-}
-
-/// Moves the rows whose estimates can serve as their scores from `near` to `found`. Only `near.rows` stays valid.
-fn keep_good_estimates(near: &mut Candidates, threshold: f32, reach: f32, least: f32, found: &mut Found) {
-    let largest = LARGEST_DEVIATION * threshold.abs();
-    found.slots.resize(near.len(), 0);
-    found.costs.resize(near.len(), 0.0);
-    let (mut good, mut doubtful) = (0, 0);
-    for at in 0..near.len() {
-        let (slot, estimate, deviation) = (near.rows[at], near.estimates[at], near.deviations[at]);
-        let is_good = (estimate + reach * deviation < threshold) & (deviation <= largest);
-        (found.slots[good], found.costs[good], near.rows[doubtful]) = (slot, estimate.max(least), slot);
-        (good, doubtful) = (good + usize::from(is_good), doubtful + usize::from(!is_good));
-    }
-    found.slots.truncate(good);
-    found.costs.truncate(good);
-    near.rows.truncate(doubtful);
 }
 
 impl Cascade {
     pub(super) fn capacity_bytes(&self) -> usize {
-        self.candidates.capacity_bytes() + self.runs.capacity() * size_of::<Run>()
-    }
-}
-
-impl CascadeScratch {
-    pub(super) fn capacity_bytes(&self) -> usize {
-        self.band.capacity_bytes() + self.narrow_band.capacity_bytes() + self.selector.capacity_bytes()
+        self.candidates.capacity_bytes()
+            + self.verdicts.capacity_bytes()
+            + self.runs.capacity() * size_of::<Run>()
     }
 }

@@ -7,7 +7,6 @@ use bbc_simd::internal::{Labels, keep_at_most};
 use super::clock::Stage;
 use super::plan::{Goal, Output, Request};
 use super::query::Query;
-use crate::Index;
 use crate::rows::Ids;
 
 /// The top k are the `certain` rows, and then the best of the scored ones.
@@ -29,12 +28,6 @@ impl Found {
         self.certain.clear();
         self.slots.clear();
         self.costs.clear();
-    }
-
-    /// Adds rows with their exact costs.
-    pub(super) fn score(&mut self, index: &Index, query: &mut Query, slots: &[u32]) {
-        self.slots.extend_from_slice(slots);
-        query.rerank(index, slots, &mut self.costs);
     }
 
     /// Drops the scored rows above the goal's ceiling, and returns the size of the result.

@@ -1,7 +1,7 @@
 //! Searching: the public calls, and the way of a group of queries through the stages.
 //!
 //! `plan` turns the options into a `Request`, and `batch` forms the groups. Each query is then prepared and routed (`query`), taken through
-//! one of the pipelines (`cascade`, `paper` or `exact`) to a `Found`, and written out (`found`).
+//! one of the pipelines (`cascade` and `settle`, `paper` or `exact`) to a `Found`, and written out (`found`).
 
 mod batch;
 mod cascade;
@@ -13,6 +13,7 @@ mod paper;
 mod plan;
 mod query;
 mod scratch;
+mod settle;
 
 pub(crate) use clock::StageTimes;
 pub(crate) use found::Found;

@@ -1,6 +1,8 @@
 //! One query, and the three things that every pipeline asks of it: the costs of centroids, the estimates of a
 //! list, and the exact costs of rows.
 
+use std::ops::Range;
+
 use bbc_ivf::internal::{RouteScratch, approximate_dots, rank_lists};
 use bbc_quant::internal::ListQuery;
 use bbc_simd::Simd;
@@ -156,13 +158,24 @@ impl Query {
 
     /// Appends the exact costs of the rows in `slots` to `out`.
     pub(crate) fn rerank(&mut self, index: &Index, slots: &[u32], out: &mut Vec<f32>) {
+        self.rerank_span(index, slots, 0..slots.len(), out);
+    }
+
+    /// The same for a stretch of `slots`, while prefetching beyond it.
+    pub(super) fn rerank_span(
+        &mut self,
+        index: &Index,
+        slots: &[u32],
+        span: Range<usize>,
+        out: &mut Vec<f32>,
+    ) {
         self.stats.times.lap(Stage::Collect);
+        self.stats.reranked += span.len();
         self.exact_costs(
             index,
-            &Gather::new(index.rows.column(Column::Vectors, Access::Scattered), slots),
+            &Gather::new(index.rows.column(Column::Vectors, Access::Scattered), slots).span(span),
             out,
         );
-        self.stats.reranked += slots.len();
         self.stats.times.lap(Stage::Rerank);
     }
 

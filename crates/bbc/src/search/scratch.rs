@@ -9,6 +9,7 @@ use super::found::Found;
 use super::paper::PaperScratch;
 use super::plan::{Plan, Request};
 use super::query::Query;
+use super::settle::SettleScratch;
 use crate::Result;
 
 /// A scratch that has grown beyond this is freed after its call.
@@ -20,6 +21,7 @@ pub(crate) struct Scratch {
     cascades: Vec<Cascade>,
     found: Vec<Found>,
     cascade: CascadeScratch,
+    settle: SettleScratch,
     exact: ExactScratch,
     paper: PaperScratch,
 }
@@ -53,7 +55,9 @@ impl Scratch {
         match request.plan {
             Plan::Exact => self.exact.scan(request, 0..index.nlist(), queries, all_found)?,
             Plan::Cascade { effort, probing } => {
-                Pass { request, effort, probing }.scan(queries, cascades, &mut self.cascade)?
+                let pass = Pass { request, effort, probing };
+                pass.scan(queries, cascades, &mut self.cascade)?;
+                pass.settle(queries, cascades, &mut self.settle)?;
             }
             Plan::Flat { .. } | Plan::Paper(_) => {}
         }
@@ -63,9 +67,7 @@ impl Scratch {
             let found = &mut all_found[if is_exact { number } else { 0 }];
             match request.plan {
                 Plan::Exact => {}
-                Plan::Cascade { effort, probing } => {
-                    Pass { request, effort, probing }.settle(query, cascade, &mut self.cascade, found)
-                }
+                Plan::Cascade { .. } => cascade.verdicts.hand_over(found),
                 Plan::Paper(paper) => self.paper.search(request, paper, query, found)?,
                 Plan::Flat { nprobe } => {
                     let mut lists = Vec::new();
@@ -90,7 +92,7 @@ impl Scratch {
     fn capacity_bytes(&self) -> usize {
         self.cascades.iter().map(Cascade::capacity_bytes).sum::<usize>()
             + self.found.iter().map(Found::capacity_bytes).sum::<usize>()
-            + self.cascade.capacity_bytes()
+            + self.settle.capacity_bytes()
             + self.paper.capacity_bytes()
     }
 }
