@@ -80,14 +80,18 @@ impl Calibration {
 }
 
 impl Level {
-    /// The rung that misses only this share. Misses fall about geometrically along the ladder.
+    /// The rung that misses only this share.
     fn rung(&self, misses: f64) -> Option<f64> {
         let enough = self.misses.iter().position(|&measured| f64::from(measured) <= misses)?;
         let (before, after) =
             (f64::from(self.misses[enough.max(1) - 1]), f64::from(self.misses[enough.max(1)]));
-        // Below the first rung nothing is measured, so there misses are taken to rise at least fourfold a step.
-        let fall = if enough == 0 { (before / after).max(4.0) } else { before / after };
-        Some((enough.max(1) as f64 - 1.0 + (before / misses).ln() / fall.ln()).max(LOWEST_RUNG))
+        if enough == 0 {
+            // Nothing is measured below the first rung, so there misses are taken to rise at least fourfold a step.
+            return Some(((before / misses).ln() / (before / after).max(4.0).ln()).max(LOWEST_RUNG));
+        }
+        // Between two rungs, many misses fall about in a straight line, and few nearly geometrically.
+        let curve = |misses: f64| misses.powf((before / 0.15).clamp(0.5, 1.0));
+        Some(enough as f64 - 1.0 + (curve(before) - curve(misses)) / (curve(before) - curve(after)))
     }
 }
 
