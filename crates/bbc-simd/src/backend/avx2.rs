@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::lanes::{LANE_NUMBERS, compress_orders};
+use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, compress_orders};
 use super::{LANES, LINE, Lanes};
 use crate::gather::prefetch_line;
 
@@ -12,9 +12,6 @@ type Floats = [__m256; 2];
 type Ints = [__m256i; 2];
 
 static COMPRESS_ORDERS: [[u8; 8]; 256] = compress_orders(1);
-
-/// A row's 8 entries a line, of up to 255 each, fill 16 bits after this many lines.
-const LINES_PER_FLUSH: usize = 32;
 
 /// Evaluates `$body` for both registers. A closure would not inherit the target features.
 macro_rules! each {
@@ -60,21 +57,6 @@ impl Lanes for Avx2 {
             kernel()
         }
         with_token! { enabled(kernel) }
-    }
-
-    #[inline(always)]
-    fn load_bits(self, bytes: &[u8; LINE]) -> Floats {
-        cast(*bytes)
-    }
-
-    #[inline(always)]
-    fn to_array(self, values: Floats) -> [f32; LANES] {
-        cast(values)
-    }
-
-    #[inline(always)]
-    fn zero_ints(self) -> Ints {
-        cast([0; LANES])
     }
 
     #[inline(always)]

@@ -47,21 +47,6 @@ impl Lanes for Avx512 {
     }
 
     #[inline(always)]
-    fn load_bits(self, bytes: &[u8; LINE]) -> Floats {
-        cast(*bytes)
-    }
-
-    #[inline(always)]
-    fn to_array(self, values: Floats) -> [f32; LANES] {
-        cast(values)
-    }
-
-    #[inline(always)]
-    fn zero_ints(self) -> Ints {
-        cast([0; LANES])
-    }
-
-    #[inline(always)]
     fn load_f16(self, bytes: &[u8; 2 * LANES]) -> Floats {
         with_token! { _mm512_cvtph_ps(cast(*bytes)) }
     }

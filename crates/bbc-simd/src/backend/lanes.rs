@@ -9,9 +9,9 @@ pub(crate) const LINE: usize = 64;
 /// Operations take arrays of exactly the size that they touch, so the kernels above them need no `unsafe`.
 pub(crate) trait Lanes: Copy {
     /// Sixteen `f32`, or any 32-bit values on their way through `compress`.
-    type Floats: Copy;
+    type Floats: bytemuck::Pod;
     /// Sixteen `i32`.
-    type Ints: Copy;
+    type Ints: bytemuck::Pod;
 
     /// Whether 16 vectors fit in registers, and `compress` is too cheap to branch around.
     const WIDE: bool = false;
@@ -33,7 +33,21 @@ pub(crate) trait Lanes: Copy {
         self.load_bits(bytemuck::cast_ref(values))
     }
 
-    fn load_bits(self, bytes: &[u8; LINE]) -> Self::Floats;
+    #[inline(always)]
+    fn load_bits(self, bytes: &[u8; LINE]) -> Self::Floats {
+        bytemuck::cast(*bytes)
+    }
+
+    #[inline(always)]
+    fn to_array(self, values: Self::Floats) -> [f32; LANES] {
+        bytemuck::cast(values)
+    }
+
+    #[inline(always)]
+    fn zero_ints(self) -> Self::Ints {
+        bytemuck::Zeroable::zeroed()
+    }
+
     fn load_f16(self, bytes: &[u8; 2 * LANES]) -> Self::Floats;
     fn load_u8(self, bytes: &[u8; LANES]) -> Self::Floats;
     /// The low and the high bfloat16 of each lane.
@@ -41,9 +55,8 @@ pub(crate) trait Lanes: Copy {
     fn splat(self, value: f32) -> Self::Floats;
     /// The bits of `first`, `first + 1` and so on.
     fn count_from(self, first: u32) -> Self::Floats;
-    fn to_array(self, values: Self::Floats) -> [f32; LANES];
+
     fn to_floats(self, values: Self::Ints) -> Self::Floats;
-    fn zero_ints(self) -> Self::Ints;
 
     fn add(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
     fn sub(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
@@ -93,3 +106,7 @@ pub(super) const fn compress_orders<const MASKS: usize, const LEN: usize>(
 
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const LANE_NUMBERS: [u32; LANES] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
+
+/// A row's 8 entries a line, of up to 255 each, fill 16 bits after this many lines.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub(super) const LINES_PER_FLUSH: usize = 32;

@@ -5,7 +5,7 @@ use std::arch::{asm, is_aarch64_feature_detected};
 
 use bytemuck::cast;
 
-use super::lanes::{LANE_NUMBERS, compress_orders};
+use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, compress_orders};
 use super::{LANES, LINE, Lanes};
 use crate::gather::prefetch_line;
 
@@ -13,9 +13,6 @@ type Floats = [float32x4_t; 4];
 type Ints = [int32x4_t; 4];
 
 static COMPRESS_ORDERS: [[u8; 16]; 16] = compress_orders(4);
-
-/// A row's 8 entries a line, of up to 255 each, fill 16 bits after this many lines.
-const LINES_PER_FLUSH: usize = 32;
 
 /// Evaluates `$body` for each of the four registers.
 macro_rules! each {
@@ -93,21 +90,6 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
             kernel()
         }
         with_token! { if DOT { enabled(kernel) } else { kernel() } }
-    }
-
-    #[inline(always)]
-    fn load_bits(self, bytes: &[u8; LINE]) -> Floats {
-        cast(*bytes)
-    }
-
-    #[inline(always)]
-    fn to_array(self, values: Floats) -> [f32; LANES] {
-        cast(values)
-    }
-
-    #[inline(always)]
-    fn zero_ints(self) -> Ints {
-        cast([0; LANES])
     }
 
     #[inline(always)]

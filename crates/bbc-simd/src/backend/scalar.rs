@@ -19,11 +19,6 @@ impl Lanes for Scalar {
     }
 
     #[inline(always)]
-    fn load_bits(self, bytes: &[u8; LINE]) -> Floats {
-        bytemuck::cast(*bytes)
-    }
-
-    #[inline(always)]
     fn load_f16(self, bytes: &[u8; 2 * LANES]) -> Floats {
         bytemuck::cast::<_, [half::f16; LANES]>(*bytes).map(half::f16::to_f32)
     }
@@ -50,18 +45,8 @@ impl Lanes for Scalar {
     }
 
     #[inline(always)]
-    fn to_array(self, values: Floats) -> Floats {
-        values
-    }
-
-    #[inline(always)]
     fn to_floats(self, values: Self::Ints) -> Floats {
         values.map(|value| value as f32)
-    }
-
-    #[inline(always)]
-    fn zero_ints(self) -> Self::Ints {
-        [0; LANES]
     }
 
     #[inline(always)]
