@@ -129,7 +129,9 @@ pub(super) fn thresholds(lab: &Lab) -> Result<Report> {
             let per_query = recordings.iter().filter_map(|lists| {
                 let estimates = lists.concat();
                 let exact = distance(kth_smallest(&estimates, k)?);
-                collector.collect(lists, k, &mut Vec::new());
+                // Finishing would make the threshold exact.
+                collector.reset(k);
+                lists.iter().for_each(|list| collector.push(list, 0));
                 Some([exact, distance(collector.threshold()), theorem_gap(&estimates, lab.buckets())])
             });
             let per_query: Vec<[f64; 3]> = per_query.collect();

@@ -24,6 +24,8 @@ pub struct Greedy {
     by_lower: Buckets,
     /// For each place in `rows`, whether it is neither inside nor re-ranked.
     is_waiting: Vec<bool>,
+    /// The places that were re-ranked before any bucket was filled.
+    middle: Vec<u32>,
     selector: Selector,
     batch: Vec<u32>,
     cells: Vec<u8>,
@@ -104,12 +106,38 @@ impl Greedy {
         self.upper.clear();
     }
 
-    /// The codebook is made afresh from the final upper bounds: the scan's has few buckets left below the threshold.
+    /// Re-ranks the rows whose bounds plainly enclose the k-th distance. They are most of
+    /// the work, and in the order of the scan they are read faster than bucket by bucket.
+    fn rerank_the_middle(&mut self, exact: &mut dyn Distances) {
+        let (simd, scratch, places) = (Simd::default(), &mut self.by_lower.bounds, &mut self.middle);
+        scratch.clear();
+        scratch.extend(self.lower.iter().zip(&self.upper).map(|(lower, upper)| lower / 2.0 + upper / 2.0));
+        // Errors push the k-th estimate a little below the k-th distance, so the upper bound needs a margin.
+        let kth = self.selector.kth_smallest(scratch, self.shortlist.k).unwrap_or(f32::INFINITY);
+        for ((side, lower), upper) in scratch.iter_mut().zip(&self.lower).zip(&self.upper) {
+            *side = (lower - kth).max(kth - (0.25 * lower + 0.75 * upper));
+        }
+        places.clear();
+        self.by_upper.bounds.clear();
+        keep_at_most(simd, (scratch, Labels::From(0)), 1.0, 0.0, (&mut self.by_upper.bounds, places));
+        self.batch.clear();
+        self.batch.extend(places.iter().map(|&place| self.rows[place as usize]));
+        for (&place, &distance) in places.iter().zip(self.shortlist.score(&self.batch, exact)) {
+            self.upper[place as usize] = distance;
+        }
+    }
+
+    /// Sorts the other rows into buckets. The codebook is made afresh: the scan's has few buckets left below the
+    /// threshold.
     fn fill_buckets(&mut self, buckets: usize) -> Codebook {
         let kth_upper = self.selector.kth_smallest(&self.upper, self.shortlist.k).unwrap_or(f32::INFINITY);
         self.by_upper.gather(&self.upper, kth_upper);
-        self.by_lower.gather(&self.lower, kth_upper);
         let codebook = Codebook::new(&self.by_upper.bounds, buckets);
+        for &place in &self.middle {
+            (self.lower[place as usize], self.upper[place as usize]) = (f32::NAN, f32::NAN);
+        }
+        self.by_upper.gather(&self.upper, kth_upper);
+        self.by_lower.gather(&self.lower, kth_upper);
         self.by_upper.sort(&codebook, &mut self.cells);
         self.by_lower.sort(&codebook, &mut self.cells);
         self.is_waiting.clear();
@@ -148,12 +176,16 @@ impl Reranker for Greedy {
             return &self.shortlist;
         }
         let buckets = self.bucket_count.unwrap_or_else(|| bucket_count(0)).min(k / 16 + 8);
+        self.rerank_the_middle(exact);
         let codebook = self.fill_buckets(buckets);
         let Self { rows, lower, by_upper, by_lower, is_waiting, batch, cells, shortlist, .. } = self;
-        let mut exact_counts = [0; 256];
+        let (mut exact_counts, mut counted) = ([0; 256], 0);
         // The buckets of `by_upper` before `inside` are still inside; those of `by_lower` before `passed` are done.
         let (mut inside, mut passed) = (buckets, 0);
         loop {
+            let uncounted =
+                &shortlist.distances[std::mem::replace(&mut counted, shortlist.distances.len())..];
+            codebook.buckets(Simd::default(), uncounted, cells).for_each(|bucket| exact_counts[bucket] += 1);
             let mut scored = 0;
             let reaches_k = |&bucket: &usize| {
                 scored += exact_counts[bucket];
@@ -180,8 +212,7 @@ impl Reranker for Greedy {
                 append_rows(rows, by_lower.get(passed..passed + 1), batch, |place| is_waiting[place]);
                 passed += 1;
             }
-            let distances = shortlist.score(batch, exact);
-            codebook.buckets(Simd::default(), distances, cells).for_each(|bucket| exact_counts[bucket] += 1);
+            shortlist.score(batch, exact);
         }
         shortlist.certain.extend(by_upper.get(0..inside).iter().map(|&place| rows[place as usize]));
         &self.shortlist
@@ -191,7 +222,7 @@ impl Reranker for Greedy {
 /// The memory that `greedy` holds.
 pub fn capacity_bytes(greedy: &Greedy) -> usize {
     let Greedy { rows, lower, upper, batch, cells, is_waiting, .. } = greedy;
-    4 * (rows.capacity() + lower.capacity() + upper.capacity() + batch.capacity())
+    4 * (rows.capacity() + lower.capacity() + upper.capacity() + batch.capacity() + greedy.middle.capacity())
         + (cells.capacity() + is_waiting.capacity())
         + bbc_collector::internal::capacity_bytes(&greedy.collector)
         + (greedy.by_upper.capacity_bytes() + greedy.by_lower.capacity_bytes())

@@ -85,26 +85,5 @@ fn reserve_disk(mut file: &File, bytes: u64) -> std::io::Result<()> {
 /// `rows` times `columns` zeros, or an error in place of an abort.
 pub(crate) fn zeroed<T: bytemuck::Zeroable>(rows: usize, columns: usize) -> Result<Vec<T>> {
     let values = rows.checked_mul(columns).and_then(|len| bytemuck::try_zeroed_vec(len).ok());
-    let values = values
-        .ok_or(Error::OutOfMemory { bytes: rows as u128 * columns as u128 * size_of::<T>() as u128 })?;
-    prefer_huge_pages(&values);
-    Ok(values)
-}
-
-/// A large result is written once, so faulting it in by small pages would cost a tenth of the search.
-fn prefer_huge_pages<T>(values: &[T]) {
-    #[cfg(target_os = "linux")]
-    {
-        const HUGE_PAGE: usize = 2 << 20;
-        let start = values.as_ptr().cast::<u8>();
-        let skip = start.align_offset(HUGE_PAGE);
-        let len = size_of_val(values).saturating_sub(skip) / HUGE_PAGE * HUGE_PAGE;
-        if len > 0 {
-            let first_page = start.wrapping_add(skip).cast_mut().cast();
-            // SAFETY: the range lies inside `values`, and this advice changes no byte of it.
-            let _ = unsafe { rustix::mm::madvise(first_page, len, rustix::mm::Advice::LinuxHugepage) };
-        }
-    }
-    #[cfg(not(target_os = "linux"))]
-    let _ = values;
+    values.ok_or(Error::OutOfMemory { bytes: rows as u128 * columns as u128 * size_of::<T>() as u128 })
 }
