@@ -1,4 +1,4 @@
-"""What side_by_side.py's `--measure` times: batches, opening, filters, changes, builds and growth.
+"""What side_by_side.py's `--measure` times: batches, opening, filters, changes, builds, list counts and growth.
 
 Searches are at k = 10,000 and the default recall, on one thread unless a line says otherwise.
 Things that are compared take turns, and each time is the median of its turns.
@@ -46,7 +46,9 @@ def own_recall(index: Any, queries: Any) -> float:
 def batch(data: Any, build: Build) -> None:
     index, queries = build(data), np.load(data.folder / "query.npy")
 
-    single, one, two = in_turns(one_by_one(index, queries),  *(partial(index.search, queries, K, threads=n) for n in (1, 2)))
+    single, one, two = in_turns(
+        one_by_one(index, queries), *(partial(index.search, queries, K, threads=n) for n in (1, 2))
+    )
     print(f"batch of {len(queries)}: {single / one:.2f} x single calls; two threads {one / two:.2f} x one")
 
 
@@ -152,6 +154,19 @@ def building(data: Any, _: Build) -> None:
     print(f"build on all threads: {ours:.1f} s; Faiss {theirs:.1f} s: {ours / theirs:.2f} of its time")
 
 
+def list_counts(data: Any, build: Build) -> None:
+    """The default number of lists beside a third of it and twice it."""
+    import bbc
+
+    default = build(data)
+    for nlist in (default.nlist // 3, 2 * default.nlist):
+        other = bbc.Index.build(data.base, nlist=nlist)
+        usual, changed = in_turns(one_by_one(default, data.queries), one_by_one(other, data.queries))
+        print(f"{nlist} lists: {changed / usual:.2f} x the query time of {default.nlist}", end="")
+        print(f", recall {own_recall(other, data.queries):.4f} for {own_recall(default, data.queries):.4f}", flush=True)
+        del other
+
+
 def generate(path: Path, rows: int, seed: int) -> None:
     """Overlapping clusters in 24 dimensions, spread over 96 with a little noise."""
     shape, rng = np.random.default_rng(0), np.random.default_rng(seed)
@@ -188,5 +203,6 @@ MEASUREMENTS: dict[str, Callable[[Any, Build], None]] = {
     "filter": filters,
     "change": changes,
     "build": building,
+    "lists": list_counts,
     "scale": scaling,
 }

@@ -9,12 +9,13 @@ use crate::assign::Assigner;
 use crate::means::Means;
 use crate::row_count;
 
-/// The rounds of assigning and averaging. More hardly change the rows that a search scans.
+/// The rounds of assigning and averaging.
 pub const KMEANS_ROUNDS: usize = 8;
 /// The products between two looks at the watcher: a fraction of a second on any backend.
 const PRODUCTS_PER_STEP: usize = 1 << 33;
 
-/// The number of lists at which large-k search is fastest for this many rows, within a reasonable build time.
+/// A number of lists that suits large-k search: 3√rows, with at least 128 rows a list. More lists scan fewer
+/// rows, but take longer to route to and to build.
 pub fn default_list_count(rows: usize) -> usize {
     (3 * rows.isqrt()).min(rows / 128).max(1)
 }

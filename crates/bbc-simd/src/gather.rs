@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::backend::LINE;
 
-/// How far reads are announced ahead. Half of it loses a tenth of the gather rate on Zen 5; twice gains nothing.
+/// How far reads are announced ahead. On Zen 5, searches are no faster with two or four times as much.
 pub(crate) const PREFETCH_BYTES: usize = 8192;
 
 /// Rows of one size, numbered through `first` and on through `second`.

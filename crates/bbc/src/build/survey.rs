@@ -7,7 +7,7 @@ use crate::encoding::Encoding;
 use crate::space::Settings;
 use crate::{Error, Result};
 
-/// The sampled rows for each list. More hardly change the rows that a search scans.
+/// The sampled rows for each list. Few will do, since each centroid ends as the mean of all its rows.
 const ROWS_PER_LIST: usize = 40;
 /// Enough to train a quantizer, however few the lists.
 const FEWEST_ROWS: usize = 16_384;

@@ -40,7 +40,7 @@ impl Goal {
     }
 }
 
-/// The two dials of the cascade. One step on either cuts its misses to a half or a third. Saved calibrations
+/// The two dials of the cascade. One step on either about halves its misses. Saved calibrations
 /// rely on what the numbers mean.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Effort {
