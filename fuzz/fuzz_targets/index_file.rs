@@ -60,7 +60,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let query = vec![0.5; index.dim()];
     let top = || SearchOptions::top(20);
     let methods = [Method::Auto, Method::Greedy, Method::Minimal, Method::Early, Method::Heap, Method::Flat];
-    for options in methods.map(|method| top().method(method).nprobe(2)).into_iter().chain([top(), top().exact(false)]) {
+    for options in
+        methods.map(|method| top().method(method).nprobe(2)).into_iter().chain([top(), top().exact(false)])
+    {
         let _ = (index.search(&query, &options), index.search_ids(&query, &options));
     }
     let _ = index.search_range(&query, &RangeOptions::within(10.0).deny(&index.select(&[1, 2])));
