@@ -2,14 +2,20 @@
 
 use std::sync::OnceLock;
 
-pub(crate) const FEWEST_BUCKETS: usize = 8;
-pub(crate) const MOST_BUCKETS: usize = 255;
+const FEWEST_BUCKETS: usize = 8;
+const MOST_BUCKETS: usize = 255;
 
 /// The number of buckets whose tails fit this CPU's L1 cache beside a FastScan over vectors of `dim`
 /// dimensions; from 8 to 255. Pass 0 if no scan shares the cache.
 pub fn bucket_count(dim: usize) -> usize {
     static L1_BYTES: OnceLock<usize> = OnceLock::new();
     buckets_in(*L1_BYTES.get_or_init(|| l1_bytes().unwrap_or(32 << 10)), dim)
+}
+
+/// The buckets to use for the top `k`, if `wanted` are asked for. Buckets of a few scores each would only make
+/// the threshold move more often.
+pub(crate) fn buckets_for(k: usize, wanted: usize) -> usize {
+    wanted.clamp(FEWEST_BUCKETS, MOST_BUCKETS).min(k / 16 + FEWEST_BUCKETS)
 }
 
 fn buckets_in(l1_bytes: usize, dim: usize) -> usize {

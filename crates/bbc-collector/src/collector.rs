@@ -1,11 +1,11 @@
 //! The result buffer: the paper's Algorithm 1.
 
 use bbc_simd::Simd;
-use bbc_simd::internal::{Labels, keep_at_most};
+use bbc_simd::internal::Labels;
 
-use crate::bucket_count::{FEWEST_BUCKETS, MOST_BUCKETS, bucket_count};
+use crate::bucket_count::{bucket_count, buckets_for};
 use crate::codebook::Codebook;
-use crate::select::Selector;
+use crate::kept::Kept;
 
 /// The scores filtered at once: their survivors stay in the L1 cache.
 const BLOCK: usize = 2048;
@@ -51,10 +51,8 @@ pub struct Collector {
     held: usize,
     threshold: f32,
     /// Scores and their ids: those that are counted, and some that the threshold has since passed.
-    kept: (Vec<f32>, Vec<u32>),
-    spare: (Vec<f32>, Vec<u32>),
+    kept: Kept,
     cells: Vec<u8>,
-    selector: Selector,
     best: Vec<Entry>,
 }
 
@@ -69,10 +67,8 @@ impl Collector {
             counts: Vec::new(),
             held: 0,
             threshold: f32::INFINITY,
-            kept: Default::default(),
-            spare: Default::default(),
+            kept: Kept::default(),
             cells: Vec::new(),
-            selector: Selector::default(),
             best: Vec::new(),
         }
     }
@@ -80,15 +76,14 @@ impl Collector {
     /// Sets the number of buckets, within 8 to 255, for the codebooks to come. See [`bucket_count`].
     #[must_use]
     pub fn with_buckets(mut self, buckets: usize) -> Self {
-        self.bucket_count = buckets.clamp(FEWEST_BUCKETS, MOST_BUCKETS);
+        self.bucket_count = buckets;
         self
     }
 
     /// Starts over for the `k` smallest scores, and keeps the memory.
     pub fn reset(&mut self, k: usize) {
         (self.k, self.codebook, self.threshold) = (k, None, f32::INFINITY);
-        self.kept.0.clear();
-        self.kept.1.clear();
+        self.kept.clear();
     }
 
     /// Offers `scores`, whose ids count on from `first_id`. Long slices are the quickest.
@@ -106,19 +101,13 @@ impl Collector {
         let mut all_numbers = true;
         for (number, block) in scores.chunks(BLOCK).enumerate() {
             let (ids, start) =
-                (Labels::From(first_id.wrapping_add((number * BLOCK) as u32)), self.kept.0.len());
-            all_numbers &= keep_at_most(
-                self.simd,
-                (block, ids),
-                sign,
-                self.threshold,
-                (&mut self.kept.0, &mut self.kept.1),
-            );
+                (Labels::From(first_id.wrapping_add((number * BLOCK) as u32)), self.kept.count());
+            all_numbers &= self.kept.offer(block, ids, sign, self.threshold);
             if self.k == 0 {
                 self.reset(0);
             } else if self.codebook.is_some() {
                 self.count_from(start);
-            } else if self.kept.0.len() >= self.k {
+            } else if self.kept.count() >= self.k {
                 self.make_codebook();
             }
         }
@@ -132,45 +121,25 @@ impl Collector {
 
     /// The k smallest scores so far, or all if they are fewer, in no order.
     pub fn finish(&mut self) -> &[Entry] {
-        if self.kept.0.len() > self.k {
+        if self.kept.count() > self.k {
             // The counts no longer match, so the next push takes these scores as its sample.
             self.keep_best();
             self.codebook = None;
         }
         self.best.clear();
-        self.best.extend(self.kept.0.iter().zip(&self.kept.1).map(|(&score, &id)| Entry { score, id }));
+        self.best
+            .extend(self.kept.scores.iter().zip(&self.kept.labels).map(|(&score, &id)| Entry { score, id }));
         &self.best
     }
 
-    fn drop_beyond_threshold(&mut self) {
-        self.spare.0.clear();
-        self.spare.1.clear();
-        let (all, near) =
-            ((&self.kept.0[..], Labels::Each(&self.kept.1)), (&mut self.spare.0, &mut self.spare.1));
-        keep_at_most(self.simd, all, 1.0, self.threshold, near);
-        std::mem::swap(&mut self.kept, &mut self.spare);
-    }
-
-    /// Keeps exactly the best k of at least as many.
     fn keep_best(&mut self) {
-        self.threshold = self.selector.kth_smallest(&self.kept.0, self.k).unwrap_or(f32::INFINITY);
-        self.drop_beyond_threshold();
-        let surplus = self.kept.0.len() - self.k;
-        if surplus > 0 {
-            let (scores, ids) = &mut self.kept;
-            let mut tied: Vec<_> = (0..scores.len()).filter(|&at| scores[at] == self.threshold).collect();
-            let winners = tied.len() - surplus;
-            tied.select_nth_unstable_by_key(winners, |&at| ids[at]);
-            tied[winners..].iter().for_each(|&at| scores[at] = f32::NAN);
-            self.drop_beyond_threshold();
-        }
+        self.threshold = self.kept.keep_best(self.k, |id| id);
     }
 
     fn make_codebook(&mut self) {
         self.keep_best();
-        // Buckets of a few scores each would only make the threshold move more often.
-        let buckets = self.bucket_count.min(self.k / 16 + FEWEST_BUCKETS);
-        self.codebook = Some(Codebook::new(&self.kept.0, buckets));
+        let buckets = buckets_in_use(self);
+        self.codebook = Some(Codebook::new(&self.kept.scores, buckets));
         self.counts.clear();
         self.counts.resize(buckets, 0);
         self.held = 0;
@@ -179,8 +148,8 @@ impl Collector {
 
     /// The paper's `Push` for the scores kept from `start` on, then its `Update`.
     fn count_from(&mut self, start: usize) {
-        let Some(codebook) = self.codebook.as_ref().filter(|_| start < self.kept.0.len()) else { return };
-        let (new, counts) = (&self.kept.0[start..], &mut self.counts[..]);
+        let Some(codebook) = self.codebook.as_ref().filter(|_| start < self.kept.count()) else { return };
+        let (new, counts) = (&self.kept.scores[start..], &mut self.counts[..]);
         codebook.buckets(self.simd, new, &mut self.cells).for_each(|bucket| counts[bucket] += 1);
         self.held += new.len();
 
@@ -193,8 +162,8 @@ impl Collector {
         }
         if self.held > self.k + self.k / 2 + 64 {
             self.make_codebook();
-        } else if self.kept.0.len() > 2 * self.held + BLOCK {
-            self.drop_beyond_threshold();
+        } else if self.kept.count() > 2 * self.held + BLOCK {
+            self.kept.drop_above(self.threshold);
         }
     }
 }
@@ -204,6 +173,11 @@ impl Default for Collector {
     fn default() -> Self {
         Self::new(0)
     }
+}
+
+/// The buckets of a collector's codebooks at its present k.
+pub fn buckets_in_use(collector: &Collector) -> usize {
+    buckets_for(collector.k, collector.bucket_count)
 }
 
 /// A score just below the `rank`-th smallest so far, for a rank up to k.
@@ -220,15 +194,13 @@ pub fn threshold_at_rank(collector: &mut Collector, rank: usize) -> f32 {
                 .checked_sub(1)
                 .map(|bucket| codebook.upper_edge(bucket))
         }
-        None => collector.selector.kth_smallest(&collector.kept.0, rank),
+        None => collector.kept.kth_smallest(rank),
     };
     threshold.unwrap_or(f32::NEG_INFINITY)
 }
 
 /// The memory that a collector holds.
 pub fn capacity_bytes(collector: &Collector) -> usize {
-    let Collector { kept, spare, cells, best, selector, .. } = collector;
-    size_of::<Entry>() * (kept.0.capacity() + spare.0.capacity() + best.capacity())
-        + cells.capacity()
-        + selector.capacity_bytes()
+    let Collector { kept, cells, best, .. } = collector;
+    kept.capacity_bytes() + cells.capacity() + size_of::<Entry>() * best.capacity()
 }

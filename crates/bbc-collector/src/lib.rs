@@ -4,6 +4,7 @@
 mod bucket_count;
 mod codebook;
 mod collector;
+mod kept;
 mod ordered;
 mod select;
 mod sort;
@@ -18,8 +19,9 @@ pub use top_k::{NanScore, Order, TopK, top_k};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::codebook::Codebook;
-    pub use crate::collector::{capacity_bytes, threshold_at_rank};
+    pub use crate::collector::{buckets_in_use, capacity_bytes, threshold_at_rank};
+    pub use crate::kept::Kept;
     pub use crate::ordered::{from_ordered, ordered};
     pub use crate::select::Selector;
-    pub use crate::sort::Sorter;
+    pub use crate::sort::{Sorter, counts_to_starts};
 }

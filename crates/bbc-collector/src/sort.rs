@@ -76,10 +76,7 @@ impl Sorter {
             counts.iter_mut().enumerate().for_each(|(pass, counts)| counts[digit(item, pass)] += 1);
         }
         for (pass, starts) in counts.iter_mut().enumerate() {
-            let mut total = 0;
-            for start in starts.iter_mut() {
-                total += std::mem::replace(start, total);
-            }
+            counts_to_starts(starts);
             let sorted = &mut self.spare[..];
             for &item in &self.items {
                 let next = &mut starts[digit(item, pass)];
@@ -94,6 +91,12 @@ impl Sorter {
     pub fn capacity_bytes(&self) -> usize {
         8 * (self.items.capacity() + self.spare.capacity()) + 16 * self.sorted.capacity()
     }
+}
+
+/// The middle step of a counting sort: replaces the count of each key by the place where its run starts.
+pub fn counts_to_starts(counts: &mut [u32; 256]) {
+    let mut total = 0;
+    counts.iter_mut().for_each(|count| total += std::mem::replace(count, total));
 }
 
 /// Sorts rows that are nearly in order, or gives up and returns false.

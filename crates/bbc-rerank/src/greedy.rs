@@ -1,9 +1,9 @@
 //! Greedy re-ranking: the paper's Algorithm 3.
 
-use bbc_collector::internal::{Codebook, Selector};
-use bbc_collector::{Collector, bucket_count};
+use bbc_collector::Collector;
+use bbc_collector::internal::{Codebook, Kept, Selector, buckets_in_use, counts_to_starts};
 use bbc_simd::Simd;
-use bbc_simd::internal::{Labels, keep_at_most};
+use bbc_simd::internal::Labels;
 
 use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
 
@@ -12,7 +12,6 @@ use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
 /// It returns the true top k whenever the bounds hold, and re-ranks few more rows than [`Minimal`](crate::Minimal).
 #[derive(Clone, Debug, Default)]
 pub struct Greedy {
-    bucket_count: Option<usize>,
     /// Follows the k-th smallest upper bound during the scan.
     collector: Collector,
     rows: Vec<u32>,
@@ -24,8 +23,8 @@ pub struct Greedy {
     by_lower: Buckets,
     /// For each place in `rows`, whether it is neither inside nor re-ranked.
     is_waiting: Vec<bool>,
-    /// The places that were re-ranked before any bucket was filled.
-    middle: Vec<u32>,
+    /// Its labels are the places that were re-ranked before any bucket was filled.
+    middle: Kept,
     selector: Selector,
     batch: Vec<u32>,
     cells: Vec<u8>,
@@ -38,40 +37,32 @@ struct Buckets {
     places: Vec<u32>,
     /// Where each bucket starts, and then where the last ends.
     starts: Vec<usize>,
-    bounds: Vec<f32>,
-    unsorted: Vec<u32>,
+    /// The bounds, labelled with their places.
+    unsorted: Kept,
     buckets: Vec<u8>,
 }
 
 impl Buckets {
     /// Takes the places whose bound is at most `limit`.
     fn gather(&mut self, bounds: &[f32], limit: f32) {
-        self.bounds.clear();
         self.unsorted.clear();
-        keep_at_most(
-            Simd::default(),
-            (bounds, Labels::From(0)),
-            1.0,
-            limit,
-            (&mut self.bounds, &mut self.unsorted),
-        );
+        self.unsorted.offer(bounds, Labels::From(0), 1.0, limit);
     }
 
     fn sort(&mut self, codebook: &Codebook, cells: &mut Vec<u8>) {
         let mut next = [0; 256];
         self.buckets.clear();
-        self.buckets.extend(codebook.buckets(Simd::default(), &self.bounds, cells).map(|bucket| {
+        self.buckets.extend(codebook.buckets(Simd::default(), &self.unsorted.scores, cells).map(|bucket| {
             next[usize::from(bucket as u8)] += 1;
             bucket as u8
         }));
-        let mut total = 0;
-        next.iter_mut().for_each(|start| total += std::mem::replace(start, total));
+        counts_to_starts(&mut next);
         self.starts.clear();
-        self.starts.extend_from_slice(&next);
-        self.places.resize(total, 0);
+        self.starts.extend(next.map(|start| start as usize));
+        self.places.resize(self.buckets.len(), 0);
         let places = &mut self.places[..];
-        for (&bucket, &place) in self.buckets.iter().zip(&self.unsorted) {
-            places[next[usize::from(bucket)]] = place;
+        for (&bucket, &place) in self.buckets.iter().zip(&self.unsorted.labels) {
+            places[next[usize::from(bucket)] as usize] = place;
             next[usize::from(bucket)] += 1;
         }
     }
@@ -81,8 +72,7 @@ impl Buckets {
     }
 
     fn capacity_bytes(&self) -> usize {
-        4 * (self.places.capacity() + self.bounds.capacity() + self.unsorted.capacity())
-            + self.buckets.capacity()
+        4 * self.places.capacity() + self.unsorted.capacity_bytes() + self.buckets.capacity()
     }
 }
 
@@ -90,11 +80,7 @@ impl Greedy {
     /// Sets the number of buckets, within 8 to 255. See [`bbc_collector::bucket_count`].
     #[must_use]
     pub fn with_buckets(self, buckets: usize) -> Self {
-        Self {
-            bucket_count: Some(buckets.clamp(8, 255)),
-            collector: self.collector.with_buckets(buckets),
-            ..self
-        }
+        Self { collector: self.collector.with_buckets(buckets), ..self }
     }
 
     /// Begins a query for the top `k`.
@@ -109,7 +95,7 @@ impl Greedy {
     /// Re-ranks the rows whose bounds plainly enclose the k-th distance. They are most of
     /// the work, and in the order of the scan they are read faster than bucket by bucket.
     fn rerank_the_middle(&mut self, exact: &mut dyn Distances) {
-        let (simd, scratch, places) = (Simd::default(), &mut self.by_lower.bounds, &mut self.middle);
+        let scratch = &mut self.by_lower.unsorted.scores;
         scratch.clear();
         scratch.extend(self.lower.iter().zip(&self.upper).map(|(lower, upper)| lower / 2.0 + upper / 2.0));
         // Errors push the k-th estimate a little below the k-th distance, so the upper bound needs a margin.
@@ -117,9 +103,9 @@ impl Greedy {
         for ((side, lower), upper) in scratch.iter_mut().zip(&self.lower).zip(&self.upper) {
             *side = (lower - kth).max(kth - (0.25 * lower + 0.75 * upper));
         }
-        places.clear();
-        self.by_upper.bounds.clear();
-        keep_at_most(simd, (scratch, Labels::From(0)), 1.0, 0.0, (&mut self.by_upper.bounds, places));
+        self.middle.clear();
+        self.middle.offer(scratch, Labels::From(0), 1.0, 0.0);
+        let places = &self.middle.labels;
         self.batch.clear();
         self.batch.extend(places.iter().map(|&place| self.rows[place as usize]));
         for (&place, &distance) in places.iter().zip(self.shortlist.score(&self.batch, exact)) {
@@ -132,8 +118,8 @@ impl Greedy {
     fn fill_buckets(&mut self, buckets: usize) -> Codebook {
         let kth_upper = self.selector.kth_smallest(&self.upper, self.shortlist.k).unwrap_or(f32::INFINITY);
         self.by_upper.gather(&self.upper, kth_upper);
-        let codebook = Codebook::new(&self.by_upper.bounds, buckets);
-        for &place in &self.middle {
+        let codebook = Codebook::new(&self.by_upper.unsorted.scores, buckets);
+        for &place in &self.middle.labels {
             (self.lower[place as usize], self.upper[place as usize]) = (f32::NAN, f32::NAN);
         }
         self.by_upper.gather(&self.upper, kth_upper);
@@ -175,7 +161,7 @@ impl Reranker for Greedy {
         if k == 0 {
             return &self.shortlist;
         }
-        let buckets = self.bucket_count.unwrap_or_else(|| bucket_count(0)).min(k / 16 + 8);
+        let buckets = buckets_in_use(&self.collector);
         self.rerank_the_middle(exact);
         let codebook = self.fill_buckets(buckets);
         let Self { rows, lower, by_upper, by_lower, is_waiting, batch, cells, shortlist, .. } = self;
@@ -222,7 +208,8 @@ impl Reranker for Greedy {
 /// The memory that `greedy` holds.
 pub fn capacity_bytes(greedy: &Greedy) -> usize {
     let Greedy { rows, lower, upper, batch, cells, is_waiting, .. } = greedy;
-    4 * (rows.capacity() + lower.capacity() + upper.capacity() + batch.capacity() + greedy.middle.capacity())
+    4 * (rows.capacity() + lower.capacity() + upper.capacity() + batch.capacity())
+        + greedy.middle.capacity_bytes()
         + (cells.capacity() + is_waiting.capacity())
         + bbc_collector::internal::capacity_bytes(&greedy.collector)
         + (greedy.by_upper.capacity_bytes() + greedy.by_lower.capacity_bytes())

@@ -2,7 +2,7 @@
 
 /// A source of exact distances. Closures of the same shape are one.
 pub trait Distances {
-    /// Appends the distance of each row to `out`. Rows come in batches, so that their reads can overlap.
+    /// Appends one distance for each row to `out`. Rows come in batches, so that their reads can overlap.
     fn append(&mut self, rows: &[u32], out: &mut Vec<f32>);
 }
 
@@ -62,7 +62,9 @@ impl<'a> Estimates<'a> {
 }
 
 /// A way from estimates to the top k. Each method has its own `start`, to call before every query.
-pub trait Reranker {
+///
+/// Only this crate implements it, so that it can grow.
+pub trait Reranker: sealed::Sealed {
     /// A row whose lower bound is above this cannot matter any more, so it need not be pushed.
     fn limit(&self) -> f32;
 
@@ -71,6 +73,19 @@ pub trait Reranker {
 
     /// Settles the rows that are still in doubt, and ends the query.
     fn finish(&mut self, exact: &mut dyn Distances) -> &Shortlist;
+}
+
+mod sealed {
+    use crate::heap::{BoundedHeap, CandidateHeap};
+    use crate::{Early, Greedy, Minimal};
+
+    pub trait Sealed {}
+
+    impl Sealed for Greedy {}
+    impl Sealed for Minimal {}
+    impl Sealed for Early {}
+    impl Sealed for BoundedHeap {}
+    impl Sealed for CandidateHeap {}
 }
 
 /// The top k: the rows that are in it for certain, and then the best of those with exact distances.

@@ -10,7 +10,7 @@ use crate::filter::{Generation, Places};
 use crate::lists::Lists;
 use crate::memory::Access;
 use crate::rows::{Column, RowStore};
-use crate::search::ScratchPool;
+use crate::search::GroupPool;
 use crate::slots::SlotSet;
 use crate::space::Space;
 use crate::vectors::MAX_MAGNITUDE;
@@ -31,7 +31,7 @@ pub struct Index {
     pub(crate) home: Option<PathBuf>,
     pub(crate) generation: Generation,
     pub(crate) places: OnceLock<Places>,
-    pub(crate) scratch: ScratchPool,
+    pub(crate) groups: GroupPool,
 }
 
 /// The counts that decide the next id, and when upkeep is due.
@@ -66,7 +66,7 @@ impl Index {
             home: None,
             generation: Generation::next(),
             places: OnceLock::new(),
-            scratch: ScratchPool::default(),
+            groups: GroupPool::default(),
         }
     }
 

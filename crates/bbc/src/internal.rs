@@ -44,12 +44,12 @@ pub fn estimates(index: &Index, vector: &[f32], nprobe: usize) -> Result<Vec<Vec
 
 /// The memory that the index keeps for later queries.
 pub fn scratch_bytes(index: &Index) -> usize {
-    index.scratch.capacity_bytes()
+    index.groups.capacity_bytes()
 }
 
 /// Frees that memory.
 pub fn release_scratch(index: &Index) {
-    index.scratch.release();
+    index.groups.release();
 }
 
 /// The bytes of a row's scanned codes, finer codes and vector.

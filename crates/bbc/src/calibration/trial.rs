@@ -6,7 +6,7 @@ use bbc_collector::internal::Sorter;
 
 use crate::filter::Place;
 use crate::rows::Column;
-use crate::search::{Effort, Found, Goal, Output, Plan, Probing, Query, Request, Scratch};
+use crate::search::{Effort, Found, Goal, Group, Output, Plan, Probing, Query, Request};
 use crate::slots::SlotSet;
 use crate::threads::share_out;
 use crate::{Index, Progress, Result};
@@ -25,7 +25,7 @@ pub(super) struct Trial {
 }
 
 /// How one query fared in one trial.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Outcome {
     /// The share of the true top k that was not found.
     pub(super) misses: f64,
@@ -51,16 +51,16 @@ impl Bench<'_> {
         self.progress.begin(stage, count);
         let trials_of =
             |query: usize| trials.iter().enumerate().filter(move |(_, trial)| query < trial.queries);
-        let blank = |trial: &Trial| vec![Outcome { misses: 0.0, work: 0.0 }; trial.queries.min(count)];
+        let blank = |trial: &Trial| vec![Outcome::default(); trial.queries.min(count)];
         let outcomes = Mutex::new(trials.iter().map(blank).collect::<Vec<_>>());
 
         share_out(self.threads, self.queries[..count * dim].chunks(GROUP * dim).enumerate(), |groups| {
-            let (mut judge, mut scratch) = (Judge::new(self), Scratch::default());
-            for (group, vectors) in groups {
-                let deepest = trials_of(group * GROUP).map(|(_, trial)| trial.k).max().unwrap_or(1);
-                let mut numbered = (group * GROUP..).zip(vectors.chunks_exact(dim));
+            let (mut judge, mut group) = (Judge::new(self), Group::default());
+            for (number, vectors) in groups {
+                let deepest = trials_of(number * GROUP).map(|(_, trial)| trial.k).max().unwrap_or(1);
+                let mut numbered = (number * GROUP..).zip(vectors.chunks_exact(dim));
                 let exact = self.request(&index.live, deepest + 1, Plan::Exact);
-                let judged = scratch.run(&exact, vectors, |_, truth| {
+                group.search(&exact, vectors, |_, truth| {
                     let (query, vector) = numbered.next().expect("one result for each query");
                     judge.start(truth, self.own_places.get(query).copied());
                     let mut outcome = Outcome { misses: 1.0, work: 0.0 };
@@ -72,7 +72,6 @@ impl Bench<'_> {
                     }
                     self.progress.advance(1)
                 })?;
-                judged.into_iter().collect::<Result<()>>()?;
             }
             Ok(())
         })?;
@@ -96,7 +95,7 @@ struct Judge<'a> {
     /// One bit for each slot, set for the first `marked` of `ranked`.
     is_true: Vec<u64>,
     marked: usize,
-    scratch: Scratch,
+    group: Group,
     sorter: Sorter,
     strays: Vec<u32>,
     stray_costs: Vec<f32>,
@@ -111,7 +110,7 @@ impl<'a> Judge<'a> {
             ranked: Vec::new(),
             is_true: vec![0; bench.index.rows.slots().div_ceil(64)],
             marked: 0,
-            scratch: Scratch::default(),
+            group: Group::default(),
             sorter: Sorter::default(),
             strays: Vec::new(),
             stray_costs: Vec::new(),
@@ -123,8 +122,8 @@ impl<'a> Judge<'a> {
         self.own.inspect(|last| self.eligible.insert(last.slot, last.list));
         own.inspect(|own| self.eligible.remove(own.slot, own.list));
         (self.own, self.marked) = (own, 0);
-        let slots: Vec<_> = truth.slots.iter().map(|&slot| slot.into()).collect();
-        let ranked = self.sorter.sort(&truth.costs, &slots).map(|(cost, slot)| (slot as u32, cost));
+        let slots: Vec<_> = truth.scored.labels.iter().map(|&slot| slot.into()).collect();
+        let ranked = self.sorter.sort(&truth.scored.scores, &slots).map(|(cost, slot)| (slot as u32, cost));
         self.ranked.extend(ranked.filter(|&(slot, _)| own.is_none_or(|own| own.slot != slot)));
     }
 
@@ -134,19 +133,22 @@ impl<'a> Judge<'a> {
         ranked[self.marked..k].iter().for_each(|&(slot, _)| is_true[slot as usize / 64] |= 1 << (slot % 64));
         self.marked = k;
         let index = bench.index;
+        let mut outcome = Outcome::default();
         let judge = |query: &mut Query, found: &mut Found| {
             let work = work(index, query, effort, k);
-            found.keep_best(k - found.certain.len(), index.rows.ids());
+            found.keep_best(k, index.rows.ids());
             strays.clear();
             stray_costs.clear();
-            let all = found.certain.iter().chain(&found.slots);
+            let all = found.certain.iter().chain(&found.scored.labels);
             strays.extend(all.filter(|&&slot| is_true[slot as usize / 64] >> (slot % 64) & 1 == 0));
             query.rerank(index, strays, stray_costs);
             let misses = stray_costs.iter().filter(|&&cost| cost > ranked[k - 1].1).count();
-            Outcome { misses: misses as f64 / k as f64, work }
+            outcome = Outcome { misses: misses as f64 / k as f64, work };
+            Ok(())
         };
         let request = bench.request(&self.eligible, k, Plan::Cascade { effort, probing: Probing::Forecast });
-        Ok(self.scratch.run(&request, vector, judge)?[0])
+        self.group.search(&request, vector, judge)?;
+        Ok(outcome)
     }
 }
 

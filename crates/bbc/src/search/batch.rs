@@ -3,8 +3,8 @@
 
 use bbc_simd::Simd;
 
+use super::group::Group;
 use super::plan::{Plan, Request};
-use super::scratch::Scratch;
 use crate::threads::share_out;
 use crate::{Result, Stats};
 
@@ -42,9 +42,9 @@ pub(super) fn run<'a>(
         Some(group).filter(|group| !group.is_empty())
     };
     share_out(threads, std::iter::from_fn(next_group), |groups| {
-        request.index.scratch.with(|scratch| {
-            for group in groups {
-                run_group(request, group, scratch)?;
+        request.index.groups.with(|group| {
+            for jobs in groups {
+                run_group(request, jobs, group)?;
             }
             Ok(())
         })
@@ -72,13 +72,13 @@ fn take_chain<'a>(window: &mut Vec<Job<'a>>, len: usize) -> Vec<Job<'a>> {
     chain
 }
 
-fn run_group(request: &Request<'_>, group: Vec<Job<'_>>, scratch: &mut Scratch) -> Result<()> {
-    let vectors = group.iter().map(|job| job.query).collect::<Vec<_>>().concat();
-    let mut jobs = group.into_iter();
-    let done = scratch.run(request, &vectors, |query, found| {
+fn run_group(request: &Request<'_>, jobs: Vec<Job<'_>>, group: &mut Group) -> Result<()> {
+    let vectors = jobs.iter().map(|job| job.query).collect::<Vec<_>>().concat();
+    let mut jobs = jobs.into_iter();
+    group.search(request, &vectors, |query, found| {
         let job = jobs.next().expect("one result for each query");
         found.write(request, query, job.scores, job.ids);
         *job.stats = query.stats;
-    })?;
-    request.progress.advance(done.len())
+        request.progress.advance(1)
+    })
 }

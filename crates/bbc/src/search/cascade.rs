@@ -11,7 +11,7 @@ use bbc_quant::internal::ListQuery;
 use bbc_simd::internal::{Candidates, Estimator};
 
 use super::clock::Stage;
-use super::forecast::{Forecast, ForecastScratch};
+use super::forecast::{Forecast, ForecastScratch, Round};
 use super::plan::{Effort, Probing, Request};
 use super::query::{Probe, Query};
 use super::settle::Verdicts;
@@ -151,11 +151,15 @@ impl Pass<'_> {
             }
             Probing::Forecast if cascade.is_last_round => {}
             Probing::Forecast => {
-                let aim = (cascade.threshold, self.effort.missed_share(), most_rows);
+                let round = Round {
+                    threshold: cascade.threshold,
+                    missed_share: self.effort.missed_share(),
+                    most_rows,
+                };
                 cascade.is_last_round = cascade.forecast.next_lists(
                     self.request,
                     query,
-                    aim,
+                    round,
                     &mut scratch.forecast,
                     &mut cascade.round,
                 );

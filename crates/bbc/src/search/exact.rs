@@ -1,6 +1,6 @@
 //! Exact costs for every eligible row of some lists: exact search, and the paper's IVF baseline.
 
-use bbc_simd::internal::{Gather, Labels, keep_at_most};
+use bbc_simd::internal::{Gather, Labels};
 
 use super::clock::Stage;
 use super::found::Found;
@@ -23,6 +23,22 @@ pub(super) struct ExactScratch {
 }
 
 impl ExactScratch {
+    /// [`scan`](Self::scan) for one query and its `nprobe` nearest lists.
+    pub(super) fn scan_nearest(
+        &mut self,
+        request: &Request<'_>,
+        nprobe: usize,
+        query: &mut Query,
+        found: &mut Found,
+    ) -> Result<()> {
+        let mut lists = Vec::new();
+        query.route(request);
+        query.nearest_lists(request, nprobe, &mut lists);
+        query.stats.times.lap(Stage::Route);
+        let lists = lists.into_iter().map(|list| list as usize);
+        self.scan(request, lists, std::slice::from_mut(query), std::slice::from_mut(found))
+    }
+
     /// Leaves the best rows of `lists` for each query, and perhaps more, in its `Found`.
     pub(super) fn scan(
         &mut self,
@@ -56,14 +72,8 @@ impl ExactScratch {
                     query.stats.scanned += tile.len();
                     query.stats.reranked += tile.len();
                     query.stats.times.lap(Stage::Rerank);
-                    keep_at_most(
-                        query.simd,
-                        (&self.costs, Labels::Each(tile)),
-                        1.0,
-                        *limit,
-                        (&mut found.costs, &mut found.slots),
-                    );
-                    if found.slots.len() > 2 * request.goal.k + 256 {
+                    found.scored.offer(&self.costs, Labels::Each(tile), 1.0, *limit);
+                    if found.scored.count() > 2 * request.goal.k + 256 {
                         *limit = found.keep_best(request.goal.k, index.rows.ids());
                     }
                     query.stats.times.lap(Stage::Collect);

@@ -50,6 +50,17 @@ pub(super) struct ForecastScratch {
     cells: Vec<u8>,
 }
 
+/// What the next lists are picked for.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Round {
+    pub(super) threshold: f32,
+    /// The share of the neighbours that may be left in the other lists.
+    pub(super) missed_share: f64,
+    /// About the most rows to take.
+    pub(super) most_rows: usize,
+}
+
+/// The low half of an entry of `Forecast::rows`.
 const WAITING: u64 = u32::MAX as u64;
 
 impl Forecast {
@@ -141,13 +152,13 @@ impl Forecast {
         }
     }
 
-    /// Replaces `lists` by those to probe next, in the order of their numbers: the most promising ones, of
-    /// about `most_rows` rows at most. Returns whether that leaves only `missed_share` of the neighbours.
+    /// Replaces `lists` by those to probe next, in the order of their numbers: the most promising ones.
+    /// Returns whether they are the last that are needed.
     pub(super) fn next_lists(
         &mut self,
         request: &Request<'_>,
         query: &Query,
-        (threshold, missed_share, most_rows): (f32, f64, usize),
+        Round { threshold, missed_share, most_rows }: Round,
         scratch: &mut ForecastScratch,
         lists: &mut Vec<u32>,
     ) -> bool {

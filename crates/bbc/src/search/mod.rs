@@ -1,7 +1,7 @@
-//! Searching: the public calls, and the way of a group of queries through the stages.
+//! Searching: the public calls.
 //!
-//! `plan` turns the options into a `Request`, and `batch` forms the groups. Each query is then prepared and routed (`query`), taken through
-//! one of the pipelines (`cascade` and `settle`, `paper` or `exact`) to a `Found`, and written out (`found`).
+//! `plan` turns their options into a `Request`, and `batch` deals the queries out in groups. `group` takes each
+//! through one pipeline (`cascade` and `settle`, `paper` or `exact`) to a `Found`, which writes the result.
 
 mod batch;
 mod cascade;
@@ -9,18 +9,19 @@ mod clock;
 mod exact;
 mod forecast;
 mod found;
+mod group;
 mod paper;
 mod plan;
+mod pool;
 mod query;
-mod scratch;
 mod settle;
 
 pub(crate) use clock::StageTimes;
 pub(crate) use found::Found;
-
+pub(crate) use group::Group;
 pub(crate) use plan::{Effort, Goal, Output, Plan, Probing, Request};
+pub(crate) use pool::GroupPool;
 pub(crate) use query::{Probe, Query};
-pub(crate) use scratch::{Scratch, ScratchPool};
 
 use crate::memory::zeroed;
 use crate::vectors::MAX_MAGNITUDE;
@@ -68,17 +69,17 @@ impl Index {
         self.one_query(query)?.check(self.dim(), MAX_MAGNITUDE, 0)?;
         let filtered = self.filtered(&options.scope);
         let request = Request::for_range(self, options, filtered.as_deref().unwrap_or(&self.live))?;
-        self.scratch
-            .with(|scratch| {
-                scratch.run(&request, query, |query, found| {
-                    let k = found.within(request.goal);
-                    let (mut scores, mut ids) = (zeroed(k, 1)?, zeroed(k, 1)?);
-                    found.write(&request, query, &mut scores, &mut ids);
-                    Ok(Neighbors { found: NeighborIds { k, ids, stats: vec![query.stats] }, scores })
-                })
-            })?
-            .pop()
-            .expect("one result for one query")
+        let (mut scores, mut ids, mut stats) = (Vec::new(), Vec::new(), Stats::default());
+        self.groups.with(|group| {
+            group.search(&request, query, |query, found| {
+                let k = found.within(request.goal);
+                (scores, ids) = (zeroed(k, 1)?, zeroed(k, 1)?);
+                found.write(&request, query, &mut scores, &mut ids);
+                stats = query.stats;
+                Ok(())
+            })
+        })?;
+        Ok(Neighbors { found: NeighborIds { k: ids.len(), ids, stats: vec![stats] }, scores })
     }
 
     fn one_query<'a>(&self, query: &'a [f32]) -> Result<Vectors<'a>> {

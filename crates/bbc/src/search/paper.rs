@@ -78,9 +78,7 @@ impl PaperScratch {
         }
         let shortlist =
             reranker.finish(&mut |slots: &[u32], out: &mut Vec<f32>| query.rerank(index, slots, out));
-        found.certain.extend_from_slice(shortlist.certain());
-        found.slots.extend_from_slice(shortlist.scored());
-        found.costs.extend_from_slice(shortlist.distances());
+        found.extend(shortlist.certain(), shortlist.scored(), shortlist.distances());
         Ok(())
     }
 

@@ -205,9 +205,7 @@ impl Verdicts {
     pub(super) fn hand_over(&self, found: &mut Found) {
         for Scored { slots, costs } in [&self.certain, &self.doubtful, &self.estimated] {
             let (scored, unscored) = slots.split_at(costs.len());
-            found.slots.extend_from_slice(scored);
-            found.costs.extend_from_slice(costs);
-            found.certain.extend_from_slice(unscored);
+            found.extend(unscored, scored, costs);
         }
     }
 
