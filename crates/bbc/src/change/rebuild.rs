@@ -53,8 +53,8 @@ impl Index {
         options: &WorkOptions,
     ) -> Result<()> {
         let (source, workers) = (Rows { index: self, without, added }, Workers::new(options, usize::MAX)?);
-        let mut fresh =
-            build(&Passes::of_stored(&source, self.space.settings, &workers), self.spill_file().as_ref())?;
+        let passes = Passes::of_stored(&source, self.space.settings, &workers);
+        let mut fresh = self.with_spill_file(|file| build(&passes, file))?;
         fresh.recalibrate(self.calibration.queries.clone(), options)?;
         fresh.history.highest_id = fresh.history.highest_id.max(self.history.highest_id);
         *self = Self { home: self.home.take(), ..fresh };
@@ -64,15 +64,16 @@ impl Index {
     /// Moves the rows into one run of slots for each list. No result changes.
     pub(super) fn repack(&mut self, progress: &Progress) -> Result<()> {
         let copy = |image: &mut [u8]| self.write_columns(&mut Cursor::new(image), progress).map(drop);
-        self.rows = new_rows(self.rows.widths(), self.len(), self.spill_file().as_ref(), copy)?;
+        self.rows = self.with_spill_file(|file| new_rows(self.rows.widths(), self.len(), file, copy))?;
         self.lists.pack(self.live.counts().iter().copied());
         self.live = SlotSet::first(self.len(), &self.lists);
         (self.places, self.generation) = (Default::default(), Generation::next());
         Ok(())
     }
 
-    /// A nameless file beside a mapped index's, if one can be made there.
-    fn spill_file(&self) -> Option<File> {
-        tempfile::tempfile_in(self.home.as_ref()?).ok()
+    /// Gives `write` a nameless file beside a mapped index's, if one can be made there.
+    fn with_spill_file<T>(&self, write: impl FnOnce(Option<&File>) -> Result<T>) -> Result<T> {
+        let Some(folder) = &self.home else { return write(None) };
+        write(tempfile::tempfile_in(folder).ok().as_ref()).map_err(|error| error.in_file(folder))
     }
 }
