@@ -2,13 +2,14 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::{self, BufWriter, Cursor, Seek, SeekFrom, Write};
+use std::io::{self, Cursor, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use bbc_simd::internal::{BLOCK_ROWS, BlockLayout};
 
 use super::Replacement;
 use super::header::{Header, ListRecord, Section, TABLES, column_name};
+use super::huge_writes::HugeWrites;
 use crate::encoding::Encoding;
 use crate::memory::{Access, zeroed};
 use crate::rows::{Column, PAGE};
@@ -31,9 +32,7 @@ impl Index {
     pub fn save_with(&self, path: impl AsRef<Path>, options: &WorkOptions) -> Result<()> {
         let write = || {
             let replacement = Replacement::new(path.as_ref())?;
-            let mut out = BufWriter::with_capacity(1 << 20, replacement.file());
-            self.write_to(&mut out, &options.progress)?;
-            drop(out);
+            self.write_to(&mut HugeWrites::new(replacement.file()), &options.progress)?;
             replacement.commit(&options.progress).map(drop)
         };
         write().map_err(|error: Error| error.in_file(path.as_ref()))
