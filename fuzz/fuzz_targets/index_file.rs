@@ -1,7 +1,7 @@
 //! Opens damaged index files, and searches and changes those that open.
 //!
-//! An input is a list of edits to one of the sample files. The checksums are then put right, since they would
-//! otherwise stop nearly every input at the door.
+//! An input names one of the sample files and one call, and then lists edits to the file. The checksums are put
+//! right afterwards, since they would otherwise stop nearly every input at the door.
 
 #![no_main]
 
@@ -52,22 +52,29 @@ fn damaged(sample: &[u8], edits: &[u8]) -> Vec<u8> {
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let [choice, edits @ ..] = input else { return };
-    let mut index = match Index::from_bytes(&damaged(&SAMPLES[usize::from(*choice) % SAMPLES.len()], edits)) {
+    let [sample, call, edits @ ..] = input else { return };
+    let mut index = match Index::from_bytes(&damaged(&SAMPLES[usize::from(*sample) % SAMPLES.len()], edits)) {
         Ok(index) => index,
         Err(error) => return assert!(matches!(error, Error::Format { .. }), "{error}"),
     };
     let query = vec![0.5; index.dim()];
-    let top = || SearchOptions::top(20);
+    let (row, work) = (Vectors::new(&query, query.len()).unwrap(), WorkOptions::new().threads(1));
     let methods = [Method::Auto, Method::Greedy, Method::Minimal, Method::Early, Method::Heap, Method::Flat];
-    for options in
-        methods.map(|method| top().method(method).nprobe(2)).into_iter().chain([top(), top().exact(false)])
-    {
-        let _ = (index.search(&query, &options), index.search_ids(&query, &options));
-    }
-    let _ = index.search_range(&query, &RangeOptions::within(10.0).deny(&index.select(&[1, 2])));
-    if *choice >= 224 {
-        let _ = index.add(Vectors::new(&query, query.len()).unwrap(), &AddOptions::new());
-        let _ = (index.remove(&[3], &WorkOptions::new()), index.get(&[4]), index.to_bytes());
-    }
+    let top = SearchOptions::top(20).exact(call & 1 == 0);
+    let options = match methods.get(usize::from(call / 4 % 16)) {
+        Some(&method) => top.method(method).nprobe(2),
+        None => top,
+    };
+    // The calls may refuse, but not crash. The slow ones get few of the numbers.
+    let _ = match call {
+        0..224 if call & 2 == 0 => index.search(&query, &options).map(drop),
+        0..224 => index.search_ids(&query, &options).map(drop),
+        224..240 => {
+            index.search_range(&query, &RangeOptions::within(10.0).deny(&index.select(&[1]))).map(drop)
+        }
+        240..244 => index.get(&[4]).map(drop),
+        244..248 => index.to_bytes().map(drop),
+        248..252 => index.add(row, &AddOptions::new().threads(1)).map(drop),
+        252.. => index.remove(&[3], &work).map(drop),
+    };
 });
