@@ -66,20 +66,23 @@ def opening(data: Any, build: Build) -> None:
         print(f"query time beside a fresh index: loaded {loaded / built:.2f}, mapped {mapped / built:.2f}")
 
 
-def faiss_filtered(peer: Any, queries: Any, selector: Any, nprobe: int, factor: float) -> list[Any]:
-    inner = faiss.SearchParametersIVF(sel=selector, nprobe=nprobe)
-    refines = isinstance(peer, faiss.IndexRefine)
-    outer = faiss.IndexRefineSearchParameters(k_factor=factor, base_index_params=inner) if refines else inner
-    return [peer.search(query[None], K, params=outer)[1][0] for query in queries]
+def faiss_filtered(peer: Any, queries: Any, selector: Any, nprobe: int = 0, factor: float = 1.0) -> list[Any]:
+    params = faiss.SearchParametersIVF(sel=selector, nprobe=nprobe) if nprobe else faiss.SearchParameters(sel=selector)
+    if isinstance(peer, faiss.IndexRefine):
+        params = faiss.IndexRefineSearchParameters(k_factor=factor, base_index_params=params)
+    return [peer.search(query[None], K, params=params)[1][0] for query in queries]
 
 
 def fastest_faiss(peers: dict[str, Any], queries: Any, selector: Any, truth: Any, target: float) -> tuple[str, Any]:
-    """The quickest of the peers and their settings that reaches the target, tuned on all threads."""
+    """The quickest of the peers and their settings that reaches the target."""
     tuned = {}
     for name, peer in peers.items():
+        if isinstance(peer, faiss.IndexFlat):
+            tuned[name] = partial(faiss_filtered, peer, queries, selector)
+            continue
         for factor in (1.3, 2.0) if isinstance(peer, faiss.IndexRefine) else (1.0,):
             search = partial(faiss_filtered, peer, queries, selector, factor=factor)
-            low, high = 128, faiss.extract_index_ivf(peer).nlist + 1
+            low, high = 128, faiss.extract_index_ivf(peer).nlist
             while high - low > high // 16:
                 middle = round((low * high) ** 0.5)
                 low, high = (low, middle) if recall(search(middle), truth) >= target else (middle, high)
@@ -89,20 +92,25 @@ def fastest_faiss(peers: dict[str, Any], queries: Any, selector: Any, truth: Any
 
 
 def filters(data: Any, build: Build) -> None:
-    """Faiss takes part with each of its indexes that an earlier comparison has cached."""
+    """Faiss takes part with brute force, IVF on floats and on bytes, and what earlier comparisons have cached.
+
+    It needs only 0.95 on the timed queries, or bbc's recall there if that is lower.
+    """
     index, queries, rng = build(data), data.queries[:20], np.random.default_rng(0)
-    peers = {path.stem: faiss.read_index(str(path)) for path in sorted(data.cached("").glob("faiss-*.index"))}
+    cached = {path.stem.removeprefix("faiss-") for path in data.cached("").glob("faiss-*.index")}
+    peers = {f"IVF,{codec}": data.faiss_index(codec) for codec in sorted(cached | {"Flat", "SQ8"})}
+    peers["Flat"] = faiss.IndexFlatL2(index.dim)
+    peers["Flat"].add(data.base)
     threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(1)
     for share in (0.5, 0.1, 0.01):
         mask = rng.random(len(index)) < share
         allow, bits = index.select(np.flatnonzero(mask)), np.packbits(mask, bitorder="little")
-        truth, ours = (
-            index.search_ids(data.queries, K, recall=1.0, allow=allow),
-            one_by_one(index, queries, allow=allow),
-        )
-        reached = recall(index.search_ids(data.queries, K, allow=allow), truth)
-        name, theirs = fastest_faiss(peers, queries, faiss.IDSelectorBitmap(bits), truth[: len(queries)], 0.95)
+        truth = index.search_ids(data.queries, K, recall=1.0, allow=allow)
+        found, ours = index.search(data.queries, K, allow=allow).ids, one_by_one(index, queries, allow=allow)
+        reached, timed = recall(found, truth), slice(len(queries))
+        target = min(0.95, recall(found[timed], truth[timed]))
+        name, theirs = fastest_faiss(peers, queries, faiss.IDSelectorBitmap(bits), truth[timed], target)
         own, peer = (1000 * took / len(queries) for took in in_turns(ours, theirs))
         print(f"allow {share:.0%}: recall {reached:.4f}, {own:.2f} ms; {name} {peer:.2f} ms: {peer / own:.1f} x")
     faiss.omp_set_num_threads(threads)

@@ -76,6 +76,16 @@ class Data:
 
         return self.array("centroids.npy", train)
 
+    def faiss_index(self, codec: str) -> Any:
+        path = self.cached(f"faiss-{codec}.index")
+        if not path.exists():
+            index = faiss.index_factory(self.base.shape[1], f"IVF{self.lists},{codec}")
+            faiss.extract_index_ivf(index).quantizer.add(self.centroids)
+            index.train(self.base[:100_000])
+            index.add(self.base)
+            faiss.write_index(index, str(path))
+        return faiss.read_index(str(path))
+
     def recall(self, found: Any, k: int) -> float:
         hits = 0
         for ids, truth in zip(found, self.truth, strict=True):
@@ -96,16 +106,7 @@ class System:
 
 
 def faiss_system(data: Data, codec: str) -> System:
-    dim = data.base.shape[1]
-    codec = codec.format(half=dim // 2)
-    path = data.cached(f"faiss-{codec}.index")
-    if not path.exists():
-        index = faiss.index_factory(dim, f"IVF{data.lists},{codec}")
-        faiss.extract_index_ivf(index).quantizer.add(data.centroids)
-        index.train(data.base[:100_000])
-        index.add(data.base)
-        faiss.write_index(index, str(path))
-    index = faiss.read_index(str(path))
+    index = data.faiss_index(codec.format(half=data.base.shape[1] // 2))
 
     def search(queries: Array, k: int, nprobe: int, factor: float | None) -> Array:
         faiss.extract_index_ivf(index).nprobe = nprobe
