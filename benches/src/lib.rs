@@ -49,3 +49,8 @@ pub fn exit(outcome: Result<()>) -> ExitCode {
         |()| ExitCode::SUCCESS,
     )
 }
+
+/// The Rust page is tested here, since a published crate cannot reach it.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/rust.md")]
+struct RustPage;

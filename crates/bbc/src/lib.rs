@@ -37,7 +37,3 @@ pub use options::{AddOptions, BuildOptions, OpenOptions, RangeOptions, SearchOpt
 pub use progress::Progress;
 pub use results::{NeighborIds, Neighbors, Stats};
 pub use vectors::{VectorSource, Vectors};
-
-#[cfg(doctest)]
-#[doc = include_str!("../../../docs/rust.md")]
-struct RustPage;
