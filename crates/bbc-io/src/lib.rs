@@ -17,10 +17,9 @@ mod write;
 
 pub use error::{Error, ErrorKind, Result};
 pub use format::read_ids;
-pub use listing::list_files;
 pub use options::{ReadOptions, Role};
 pub use source::MetricHint;
-pub use vector_files::{Chunk, Chunks, VectorFiles, Vectors};
+pub use vector_files::{Chunk, Chunks, LoadedVectors, VectorFiles};
 #[cfg(feature = "hdf5")]
 pub use write::AnnBenchmark;
 pub use write::{ResultColumns, ResultWriter};

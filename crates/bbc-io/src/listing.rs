@@ -9,11 +9,8 @@ use crate::error::quoted;
 use crate::format::Format;
 use crate::{Error, Result};
 
-/// Lists the files of a set in natural order (`part-2` before `part-10`), without opening them.
-///
-/// A folder stands for the vector files in it and below it, less names that start with `_` or `.`. A folder that
-/// mixes formats, or base vectors and queries, is refused, and so is a file given twice.
-pub fn list_files<P: AsRef<Path>>(paths: impl IntoIterator<Item = P>) -> Result<Vec<PathBuf>> {
+/// Lists the files of a set in natural order, without opening them.
+pub(crate) fn list_files<P: AsRef<Path>>(paths: impl IntoIterator<Item = P>) -> Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     let mut seen = HashSet::new();
     for path in paths {

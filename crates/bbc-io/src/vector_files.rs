@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 use std::{fmt, fs, io};
 
-use crate::listing::natural_order;
+use crate::listing::{list_files, natural_order};
 use crate::source::{RowReader, Source};
-use crate::{Error, MetricHint, ReadOptions, Result, format, list_files};
+use crate::{Error, MetricHint, ReadOptions, Result, format};
 
 /// The most values in a chunk: 4 MB of them.
 const CHUNK_VALUES: usize = 1 << 20;
@@ -33,9 +33,14 @@ pub struct VectorFiles {
 }
 
 impl VectorFiles {
-    /// Opens files and folders as one set, in the order of [`list_files`], and checks that they agree.
+    /// Opens files and folders as one set, in natural order (`part-2` before `part-10`). This reads the headers of
+    /// binary files, and the whole of text files.
     ///
-    /// This reads the headers of binary files, and the whole of text files.
+    /// A folder stands for the vector files in it and below it, less names that start with `_` or `.`.
+    ///
+    /// # Errors
+    /// If a file is unreadable, damaged, ambiguous or given twice, the files disagree in dimension, or a folder
+    /// mixes formats, or base vectors and queries.
     pub fn open<P: AsRef<Path>>(paths: impl IntoIterator<Item = P>, options: &ReadOptions) -> Result<Self> {
         let given: Vec<P> = paths.into_iter().collect();
         let paths = list_files(&given)?;
@@ -124,7 +129,7 @@ impl VectorFiles {
     }
 
     /// Reads all the rows into memory.
-    pub fn read_all(&self) -> Result<Vectors> {
+    pub fn read_all(&self) -> Result<LoadedVectors> {
         let too_large = || {
             let cause = format!("{} rows of {} values do not fit in memory", self.rows, self.dim);
             Error::from(io::Error::new(io::ErrorKind::OutOfMemory, cause)).in_file(&self.paths[0])
@@ -138,7 +143,7 @@ impl VectorFiles {
             let values = &mut values[row * self.dim..][..count * self.dim];
             cursor.read(values, &mut ids[self.id_count(row)..][..self.id_count(count)])?;
         }
-        Ok(Vectors { dim: self.dim, values, ids: self.has_ids.then_some(ids) })
+        Ok(LoadedVectors { dim: self.dim, values, ids: self.has_ids.then_some(ids) })
     }
 
     fn reader(&self, file: usize) -> Result<Box<dyn RowReader>> {
@@ -263,13 +268,13 @@ impl<'a> Chunk<'a> {
 
 /// A whole set of vectors in memory.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Vectors {
+pub struct LoadedVectors {
     dim: usize,
     values: Vec<f32>,
     ids: Option<Vec<i64>>,
 }
 
-impl Vectors {
+impl LoadedVectors {
     /// The number of values in each vector.
     pub fn dim(&self) -> usize {
         self.dim

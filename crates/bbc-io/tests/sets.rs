@@ -3,7 +3,7 @@
 mod common;
 
 use bbc_io::ErrorKind::{Format, Usage};
-use bbc_io::{ReadOptions, VectorFiles, list_files};
+use bbc_io::{ReadOptions, VectorFiles};
 use common::*;
 
 fn fbin(dim: u32, values: &[f32]) -> Vec<u8> {
@@ -41,12 +41,16 @@ fn files_that_are_not_one_set_are_refused() {
     for names in [["train.csv", "test.csv"], ["train.csv", "shuffle_train.csv"], ["a.csv", "b.npy"]] {
         let scratch = Scratch::new();
         let paths = names.map(|name| scratch.file(name, "1"));
-        assert_refused(list_files([paths[0].parent().unwrap()]), Usage, "parts of one set");
+        assert_refused(
+            VectorFiles::open([paths[0].parent().unwrap()], &ReadOptions::new()),
+            Usage,
+            "parts of one set",
+        );
     }
     let scratch = Scratch::new();
-    assert_refused(list_files([scratch.path("")]), Usage, "no vector files");
+    assert_refused(VectorFiles::open([scratch.path("")], &ReadOptions::new()), Usage, "no vector files");
     let (a, b) = (scratch.file("a.csv", "5,6"), scratch.file("b.csv", "5,6,7"));
-    assert_refused(list_files([&a, &a]), Usage, "given twice");
+    assert_refused(VectorFiles::open([&a, &a], &ReadOptions::new()), Usage, "given twice");
     assert_refused(VectorFiles::open([a, b], &ReadOptions::new()), Usage, "b.csv: has 3 dimensions, but");
     let swapped = [scratch.file("a.csv", "x,y\n5,6"), scratch.file("b.csv", "y,x\n6,5")];
     assert_refused(VectorFiles::open(swapped, &ReadOptions::new()), Usage, "differ in name or order");

@@ -11,32 +11,52 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Why a call failed. A failed call changes nothing, in memory or on disk.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's message explains its fields")]
 pub enum Error {
     /// Vectors have another length than the index's.
     #[error("vectors have {found} dimensions, the index has {expected}")]
     #[non_exhaustive]
-    DimensionMismatch { found: usize, expected: usize },
+    DimensionMismatch {
+        /// The length of the vectors.
+        found: usize,
+        /// The index's.
+        expected: usize,
+    },
 
     /// Vectors have no dimensions, or too many.
     #[error("vectors have {found} dimensions; 1 to {MAX_DIM} are supported")]
     #[non_exhaustive]
-    UnsupportedDimension { found: usize },
+    UnsupportedDimension {
+        /// The length of the vectors.
+        found: usize,
+    },
 
     /// A vector holds NaN, an infinity or a number too large to work with.
     #[error("row {row} holds {value:e}; values must be finite and at most {limit:e} in size")]
     #[non_exhaustive]
-    BadValue { row: u64, value: f32, limit: f32 },
+    BadValue {
+        /// The first such vector, counted from 0.
+        row: u64,
+        /// Its first such value.
+        value: f32,
+        /// The largest size that is allowed.
+        limit: f32,
+    },
 
     /// An id is given twice, or is already in the index.
     #[error("id {id} is used more than once; ids must be distinct")]
     #[non_exhaustive]
-    DuplicateId { id: i64 },
+    DuplicateId {
+        /// The id.
+        id: i64,
+    },
 
     /// An id is not in the index.
     #[error("id {id} is not in the index")]
     #[non_exhaustive]
-    UnknownId { id: i64 },
+    UnknownId {
+        /// The id.
+        id: i64,
+    },
 
     /// An option is out of range or does not fit the index, or the input has the wrong shape.
     #[error("{0}")]
@@ -45,17 +65,30 @@ pub enum Error {
     /// The bytes are not an index that this version can read.
     #[error("{}{cause}", prefix(path))]
     #[non_exhaustive]
-    Format { path: Option<PathBuf>, cause: String },
+    Format {
+        /// The file, if the bytes came from one.
+        path: Option<PathBuf>,
+        /// What is wrong, for people.
+        cause: String,
+    },
 
     /// The operating system refused to read or write.
     #[error("{}{cause}", prefix(path))]
     #[non_exhaustive]
-    Io { path: Option<PathBuf>, cause: io::Error },
+    Io {
+        /// The file or folder, if there is one.
+        path: Option<PathBuf>,
+        /// The system's error.
+        cause: io::Error,
+    },
 
     /// The index or the result does not fit in memory.
     #[error("cannot allocate {bytes} bytes")]
     #[non_exhaustive]
-    OutOfMemory { bytes: u128 },
+    OutOfMemory {
+        /// The size that was asked for.
+        bytes: u128,
+    },
 
     /// A [`VectorSource`](crate::VectorSource) failed with an error of its own.
     #[error("{0}")]

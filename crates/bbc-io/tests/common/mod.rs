@@ -6,7 +6,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use bbc_io::{Error, ErrorKind, ReadOptions, Result, VectorFiles, Vectors};
+use bbc_io::{Error, ErrorKind, LoadedVectors, ReadOptions, Result, VectorFiles};
 
 pub(crate) fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
@@ -23,11 +23,11 @@ pub(crate) fn matrix() -> Vec<f32> {
     (0..24).map(|index| (index - 9) as f32 / 8.0).collect()
 }
 
-pub(crate) fn read_with(path: impl AsRef<Path>, options: &ReadOptions) -> Result<Vectors> {
+pub(crate) fn read_with(path: impl AsRef<Path>, options: &ReadOptions) -> Result<LoadedVectors> {
     VectorFiles::open([path], options)?.read_all()
 }
 
-pub(crate) fn read(path: impl AsRef<Path>) -> Result<Vectors> {
+pub(crate) fn read(path: impl AsRef<Path>) -> Result<LoadedVectors> {
     read_with(path, &ReadOptions::new())
 }
 
