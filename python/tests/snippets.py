@@ -1,4 +1,4 @@
-"""Runs the Python blocks of a documentation page."""
+"""Runs the code blocks of a documentation page."""
 
 import re
 import subprocess
@@ -8,11 +8,17 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 
+def blocks(name, language):
+    found = re.findall(
+        rf"^```{language}\n(.*?)^```", (ROOT / "docs" / name).read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+    assert found
+    return found
+
+
 def run_page(name, folder):
-    """Runs the blocks in order, as one script, and returns what it printed."""
-    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / name).read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    assert blocks
-    return run_python(folder, "-c", "\n".join(blocks))
+    """Runs the Python blocks in order, as one script, and returns what it printed."""
+    return run_python(folder, "-c", "\n".join(blocks(name, "python")))
 
 
 def run_python(folder, *arguments):

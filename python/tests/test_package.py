@@ -3,15 +3,25 @@
 import doctest
 import inspect
 import re
+import subprocess
+import sys
 
 import bbc
 import pytest
-from snippets import ROOT, run_page, run_python
+from snippets import ROOT, blocks, run_page, run_python
 
 
-@pytest.mark.parametrize("page", ["python.md", "faiss.md"])
+@pytest.mark.parametrize("page", ["../README.md", "python.md", "faiss.md"])
 def test_the_snippets_of_a_page_run(page, tmp_path):
     run_page(page, tmp_path)
+
+
+def test_the_commands_of_their_page_run(tmp_path):
+    run_page("command.md", tmp_path)
+    lines = "".join(blocks("command.md", "sh")).replace("bbc demo", "bbc demo --rows 20000")
+    script = f'bbc() {{ "$0" -m bbc "$@"; }}\n{lines}'
+    subprocess.run(["sh", "-ec", script, sys.executable], cwd=tmp_path, timeout=300, check=True)
+    assert len(bbc.Index.open(tmp_path / "base.bbc")) < 200_000
 
 
 @pytest.mark.parametrize("module", [bbc, inspect.getmodule(bbc.top_k)])
