@@ -1,17 +1,18 @@
-//! The HNSW baseline (Malkov and Yashunin): a graph that the `hnsw_rs` crate builds.
+//! The HNSW baseline (Malkov and Yashunin): a graph that the `hnswlib-rs` crate builds.
 //!
-//! That crate's own search follows reference-counted pointers and marks rows in a hash map, which would make
-//! it a weak baseline at a large ef. So the links are copied into arrays, and the standard search runs on
-//! those, with the storage, prefetching and distance kernel that re-ranking has.
+//! That crate's own search neither prefetches nor scores rows in batches, which would make it a weak baseline
+//! at a large ef. So the links are copied into arrays, and the standard search runs on those, with the storage,
+//! prefetching and distance kernel that re-ranking has.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
+use std::sync::OnceLock;
 
 use anyhow::Result;
 use bbc_simd::Simd;
 use bbc_simd::internal::{Element, Gather, Measure, Rows, costs, prefetch};
 use half::f16;
-use hnsw_rs::prelude::{Distance, Hnsw};
+use hnswlib_rs::{Hnsw, HnswConfig, Metric, NodeId, VectorStore, VectorStoreMut};
 use memmap2::MmapMut;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -20,20 +21,43 @@ use crate::huge_pages;
 
 pub(crate) const M: usize = 32;
 pub(crate) const EF_CONSTRUCTION: usize = 200;
-/// The most that `hnsw_rs` allows.
-const LAYERS: usize = 16;
 /// A row's record in the bottom layer: a count, and room for 2M neighbours.
 const RECORD: usize = 1 + 2 * M;
 
+#[derive(Clone, Default)]
 struct SquaredDistance(Simd);
 
-impl Distance<f32> for SquaredDistance {
-    fn eval(&self, a: &[f32], b: &[f32]) -> f32 {
+impl Metric for SquaredDistance {
+    fn distance(&self, a: &[f32], b: &[f32]) -> f32 {
         self.0.squared_distance(a, b)
     }
 }
 
-#[derive(Default, Serialize, Deserialize)]
+/// The vectors of a graph that is being built. The crate's own store counts references on every read.
+struct WrittenOnce {
+    dim: usize,
+    vectors: Vec<OnceLock<Box<[f32]>>>,
+}
+
+impl VectorStore for WrittenOnce {
+    type Vector<'a> = &'a [f32];
+
+    fn dim(&self) -> usize {
+        self.dim
+    }
+
+    fn vector(&self, id: NodeId) -> Option<&[f32]> {
+        self.vectors[id.as_usize()].get().map(AsRef::as_ref)
+    }
+}
+
+impl VectorStoreMut for WrittenOnce {
+    fn set(&self, id: NodeId, vector: &[f32]) -> hnswlib_rs::Result<()> {
+        self.vectors[id.as_usize()].set(vector.into()).map_err(|_| hnswlib_rs::Error::KeyAlreadyExists)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Links {
     bottom: Vec<u32>,
     /// The neighbours of the rows of each layer above the bottom one, lowest first.
@@ -43,30 +67,26 @@ pub(crate) struct Links {
 
 impl Links {
     /// Builds the graph on all threads, so it differs a little from run to run.
-    pub(crate) fn build(values: &[f32], dim: usize) -> Self {
+    pub(crate) fn build(values: &[f32], dim: usize) -> Result<Self> {
         let rows = values.len() / dim;
-        let hnsw = Hnsw::new(M, rows, LAYERS, EF_CONSTRUCTION, SquaredDistance(Simd::default()));
-        values.chunks_exact(dim).zip(0..).par_bridge().for_each(|row| hnsw.insert_slice(row));
+        let config = HnswConfig::new(dim, rows).m(M).ef_construction(EF_CONSTRUCTION);
+        let hnsw = Hnsw::new(SquaredDistance::default(), config);
+        let store = WrittenOnce { dim, vectors: vec![OnceLock::new(); rows] };
+        let numbered = values.chunks_exact(dim).zip(0_u32..);
+        numbered.par_bridge().try_for_each(|(vector, row)| hnsw.insert(&store, row, vector))?;
 
-        let mut links = Self { bottom: vec![0; rows * RECORD], ..Self::default() };
-        for point in hnsw.get_point_indexation() {
-            let (row, level) = (point.get_origin_id(), usize::from(point.get_point_id().0));
-            if level > links.upper.len() {
-                links.upper.resize_with(level, HashMap::new);
-                links.entry = row as u32;
-            }
-            for (layer, neighbours) in point.get_neighborhood_id().iter().enumerate().take(level + 1) {
-                let neighbours: Vec<u32> = neighbours.iter().map(|other| other.d_id as u32).collect();
-                if layer == 0 {
-                    let record = &mut links.bottom[row * RECORD..][..RECORD];
-                    record[0] = neighbours.len() as u32;
-                    record[1..=neighbours.len()].copy_from_slice(&neighbours);
-                } else {
-                    links.upper[layer - 1].insert(row as u32, neighbours);
-                }
+        let entry = hnsw.entry_key()?;
+        let upper = vec![HashMap::new(); hnsw.level(&entry)?];
+        let mut links = Self { bottom: vec![0; rows * RECORD], upper, entry };
+        for (record, row) in links.bottom.chunks_exact_mut(RECORD).zip(0..) {
+            let neighbours = hnsw.neighbors(&row, 0)?;
+            record[0] = neighbours.len() as u32;
+            record[1..=neighbours.len()].copy_from_slice(&neighbours);
+            for (layer, level) in links.upper.iter_mut().zip(1..=hnsw.level(&row)?) {
+                layer.insert(row, hnsw.neighbors(&row, level)?);
             }
         }
-        links
+        Ok(links)
     }
 }
 
@@ -200,7 +220,7 @@ mod tests {
             let values: Vec<f32> =
                 Generator::new(dim, 3).take(rows + 5).unwrap().into_iter().map(round).collect();
             let (base, queries) = values.split_at(rows * dim);
-            let graph = Graph::new(Links::build(base, dim), base).unwrap();
+            let graph = Graph::new(Links::build(base, dim).unwrap(), base).unwrap();
             assert_eq!(graph.vectors.len(), base.len() * value_bytes);
             for query in queries.chunks(dim) {
                 let distance = |row: &[f32]| Simd::default().squared_distance(query, row);

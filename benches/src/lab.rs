@@ -49,7 +49,7 @@ impl Lab {
     pub(crate) fn with_graph(self) -> Result<Self> {
         let Data { rows, dim, cache, .. } = &self.data;
         let (values, key) = (self.data.values(*rows)?, (hnsw::M, hnsw::EF_CONSTRUCTION));
-        let links = cache.value(&format!("hnsw-{rows}-rows"), key, || Ok(Links::build(&values, *dim)))?;
+        let links = cache.value(&format!("hnsw-{rows}-rows"), key, || Links::build(&values, *dim))?;
         Ok(Self { graph: Some(Graph::new(links, &values)?), ..self })
     }
 
