@@ -12,8 +12,8 @@ use self::scale::Scale;
 const PANEL_SIZE: (u32, u32) = (440, 330);
 const LEGEND_ROW_HEIGHT: i32 = 22;
 const FONT: &str = "sans-serif";
-/// Okabe and Ito's palette, which colour-blind readers can tell apart, with its yellow darkened.
-const COLOURS: [RGBColor; 8] = [
+/// Okabe and Ito's palette, which colour-blind readers can tell apart, with its yellow darkened; then two more.
+const COLOURS: [RGBColor; 10] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),
@@ -22,6 +22,8 @@ const COLOURS: [RGBColor; 8] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
     RGBColor(150, 140, 20),
+    RGBColor(120, 40, 170),
+    RGBColor(120, 70, 30),
 ];
 const GUIDE_COLOUR: RGBColor = RGBColor(130, 130, 130);
 
@@ -143,7 +145,7 @@ impl Key<'_> {
         };
         let colour = COLOURS[number % COLOURS.len()];
         area.draw(&PathElement::new(path, colour.stroke_width(2)))?;
-        // Three shapes and eight colours tell 24 lines apart.
+        // Three shapes and ten colours tell 30 lines apart.
         marks.iter().try_for_each(|&(x, y)| match number % 3 {
             0 => area.draw(&Circle::new((x, y), 4, colour.filled())),
             1 => area.draw(&Rectangle::new([(x - 3, y - 3), (x + 4, y + 4)], colour.filled())),
