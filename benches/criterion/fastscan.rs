@@ -6,7 +6,7 @@ use std::time::Duration;
 use bbc_quant::internal::Codec;
 use bbc_simd::Simd;
 use bbc_simd::internal::{
-    BLOCK_ROWS, BlockLayout, Candidates, Estimator, SUB_DIM, Scan, Table, scan, vectorize,
+    BLOCK_ROWS, BlockLayout, Candidates, Estimator, Lut, SUB_DIM, Scan, scan, vectorize,
 };
 use criterion::{Criterion, SamplingMode, Throughput};
 use half::bf16;
@@ -38,7 +38,7 @@ fn fill_with_codes(memory: &mut [u8], dim: usize, random: &mut StdRng) {
 /// Scans list after list, and hands the rows kept of each to `take`.
 fn scan_lists(
     simd: Simd,
-    table: &Table,
+    lut: &Lut,
     codes: &[u8],
     list_bytes: usize,
     limit: f32,
@@ -49,8 +49,8 @@ fn scan_lists(
     for (number, blocks) in codes.chunks_exact(list_bytes).enumerate() {
         let upcoming = &codes[(number + 1) * list_bytes..];
         kept.clear();
-        let run = Scan { rows: 0..LIST_ROWS as u32, blocks, eligible, upcoming, limit, reach: 1.9 };
-        scan(simd, table, estimator, &run, &mut kept);
+        let run = Scan { rows: 0..LIST_ROWS as u32, blocks, eligible, upcoming, limit, margin: 1.9 };
+        scan(simd, lut, estimator, &run, &mut kept);
         take(&kept);
     }
 }
@@ -77,12 +77,12 @@ fn main() -> anyhow::Result<()> {
         let codes = &mut memory[..BYTES / list_bytes * list_bytes];
         fill_with_codes(codes, dim, &mut random);
         let query: Vec<f32> = (0..dim).map(|_| random.random_range(-1.0..1.0)).collect();
-        let mut table = Table::default();
-        table.fill(simd, Codec::rabitq(dim, 0).codebook(), &query);
+        let mut lut = Lut::default();
+        lut.fill(simd, Codec::rabitq(dim, 0).codebook(), &query);
 
         let mut sample = Vec::new();
         let first_lists = &codes[..DISTINCT_ROWS / LIST_ROWS * list_bytes];
-        scan_lists(simd, &table, first_lists, list_bytes, f32::INFINITY, &mut |kept| {
+        scan_lists(simd, &lut, first_lists, list_bytes, f32::INFINITY, &mut |kept| {
             sample.extend(&kept.estimates)
         });
         let limit = bbc_collector::kth_smallest(&sample, (KEPT_SHARE * DISTINCT_ROWS as f64) as usize);
@@ -93,7 +93,7 @@ fn main() -> anyhow::Result<()> {
         group.bench_function("read", |bencher| bencher.iter(|| read(simd, black_box(codes))));
         group.bench_function("fastscan", |bencher| {
             bencher
-                .iter(|| scan_lists(simd, &table, codes, list_bytes, limit, &mut |kept| _ = black_box(kept)));
+                .iter(|| scan_lists(simd, &lut, codes, list_bytes, limit, &mut |kept| _ = black_box(kept)));
         });
         group.finish();
     }

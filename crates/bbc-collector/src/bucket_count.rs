@@ -2,8 +2,8 @@
 
 use std::sync::OnceLock;
 
-const FEWEST_BUCKETS: usize = 8;
-const MOST_BUCKETS: usize = 255;
+const MIN_BUCKETS: usize = 8;
+const MAX_BUCKETS: usize = 255;
 
 /// The number of buckets whose tails fit this CPU's L1 cache beside a FastScan over vectors of `dim`
 /// dimensions; from 8 to 255. Pass 0 if no scan shares the cache.
@@ -15,13 +15,13 @@ pub fn bucket_count(dim: usize) -> usize {
 /// The buckets to use for the top `k`, if `wanted` are asked for. Buckets of a few scores each would only make
 /// the threshold move more often.
 pub(crate) fn buckets_for(k: usize, wanted: usize) -> usize {
-    wanted.clamp(FEWEST_BUCKETS, MOST_BUCKETS).min(k / 16 + FEWEST_BUCKETS)
+    wanted.clamp(MIN_BUCKETS, MAX_BUCKETS).min(k / 16 + MIN_BUCKETS)
 }
 
 fn buckets_in(l1_bytes: usize, dim: usize) -> usize {
     // A sub-code takes half a byte in each of two batches of 32 rows, and 16 table entries.
     let scan_bytes = (dim / 4).saturating_mul(32 + 16);
-    (l1_bytes.saturating_sub(scan_bytes) / 256).clamp(FEWEST_BUCKETS, MOST_BUCKETS)
+    (l1_bytes.saturating_sub(scan_bytes) / 256).clamp(MIN_BUCKETS, MAX_BUCKETS)
 }
 
 fn l1_bytes() -> Option<usize> {

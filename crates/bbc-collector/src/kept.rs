@@ -5,6 +5,9 @@ use bbc_simd::internal::{Labels, keep_at_most};
 
 use crate::select::Selector;
 
+/// For fewer scores than this, a selection costs more than keeping them does.
+const MIN_PRUNED: usize = 256;
+
 /// Scores and their labels, in the order in which they came, with memory that is reused.
 #[derive(Clone, Debug, Default)]
 pub struct Kept {
@@ -67,6 +70,12 @@ impl Kept {
             self.drop_above(worst);
         }
         worst
+    }
+
+    /// Keeps only the `k` best, as [`keep_best`](Self::keep_best), once there are twice as many: a score is then
+    /// moved only once on average. Returns the new limit if it has.
+    pub fn prune<Rank: Ord>(&mut self, k: usize, rank: impl Fn(u32) -> Rank) -> Option<f32> {
+        (self.count() > 2 * k + MIN_PRUNED).then(|| self.keep_best(k, rank))
     }
 
     /// The memory held.

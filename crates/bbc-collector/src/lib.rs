@@ -24,4 +24,5 @@ pub mod internal {
     pub use crate::ordered::{from_ordered, ordered};
     pub use crate::select::Selector;
     pub use crate::sort::{Sorter, counts_to_starts};
+    pub use crate::top_k::top_k_by_id;
 }

@@ -59,6 +59,20 @@ pub fn top_k(scores: &[f32], k: usize, order: Order) -> Result<TopK, NanScore> {
     top_k_in_parts(scores, k, order, u32::MAX as usize)
 }
 
+/// The positions of [`top_k`], but with equal scores ordered by their `ids`: the merge of several results.
+pub fn top_k_by_id(scores: &[f32], ids: &[i64], k: usize, order: Order) -> Result<Vec<usize>, NanScore> {
+    let (top, mut positions) = top_k(scores, k, order)?.into_parts();
+    // Ties were broken by position, so rows that were left out may tie with the last.
+    if let (Some(&edge), Some(&last)) = (top.last(), positions.last()) {
+        positions.extend((last + 1..scores.len()).filter(|&position| scores[position] == edge));
+    }
+    for tied in positions.chunk_by_mut(|&a, &b| scores[a] == scores[b]) {
+        tied.sort_unstable_by_key(|&position| ids.get(position));
+    }
+    positions.truncate(k);
+    Ok(positions)
+}
+
 /// A collector's ids have 32 bits, so a longer slice is taken in parts.
 fn top_k_in_parts(scores: &[f32], k: usize, order: Order, part_len: usize) -> Result<TopK, NanScore> {
     let sign = if order == Order::Largest { -1.0 } else { 1.0 };
@@ -98,6 +112,12 @@ fn likely_threshold(scores: &[f32], k: usize, sign: f32) -> f32 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_merge_breaks_ties_by_id() {
+        let merged = top_k_by_id(&[2.0, 1.0, 2.0, 2.0, 1.0], &[9, 8, 7, 6, 5], 3, Order::Smallest);
+        assert_eq!(merged, Ok(vec![4, 1, 3]));
+    }
 
     #[test]
     fn parts_merge_into_the_same_result() {

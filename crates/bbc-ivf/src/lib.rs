@@ -3,7 +3,9 @@
 
 mod assign;
 mod kmeans;
+mod list_id;
 mod means;
+mod planner;
 mod route;
 
 pub use assign::Assigner;
@@ -14,8 +16,10 @@ pub use route::Router;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::kmeans::{KMEANS_ROUNDS, fit_watched};
+    pub use crate::list_id::ListId;
     pub use crate::means::Means;
-    pub use crate::route::{RouteScratch, approximate_dots, rank_lists};
+    pub use crate::planner::{Budget, Forecasts, PlannerScratch, ProbePlanner, Routes};
+    pub use crate::route::{RouteScratch, approximate_dots};
 }
 
 fn row_count(values: &[f32], dim: usize) -> usize {

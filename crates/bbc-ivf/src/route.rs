@@ -63,7 +63,7 @@ pub fn approximate_dots(router: &Router, query: &[f32], scratch: &mut RouteScrat
 }
 
 /// Replaces `lists` by the `count` lists of lowest cost, lowest first.
-pub fn rank_lists(costs: &[f32], count: usize, lists: &mut Vec<u32>) {
+pub(crate) fn rank_lists(costs: &[f32], count: usize, lists: &mut Vec<u32>) {
     let by_cost = |a: &u32, b: &u32| costs[*a as usize].total_cmp(&costs[*b as usize]).then(a.cmp(b));
     lists.clear();
     lists.extend(0..costs.len() as u32);

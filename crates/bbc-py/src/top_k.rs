@@ -1,6 +1,7 @@
 //! The collector on NumPy arrays.
 
 use bbc::Order;
+use bbc_collector::internal::top_k_by_id;
 use numpy::prelude::*;
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
@@ -11,12 +12,8 @@ use crate::call::{Call, watched};
 use crate::errors::Result;
 use crate::request::is_short;
 
-fn best(
-    scores: &[f32],
-    k: usize,
-    largest: bool,
-) -> std::result::Result<(Vec<f32>, Vec<usize>), bbc::NanScore> {
-    bbc::top_k(scores, k, if largest { Order::Largest } else { Order::Smallest }).map(bbc::TopK::into_parts)
+fn order(largest: bool) -> Order {
+    if largest { Order::Largest } else { Order::Smallest }
 }
 
 /// The scores and positions of the top k along the last axis.
@@ -34,13 +31,14 @@ pub(crate) fn top_k<'py>(
         let (mut all_scores, mut all_positions) = (Vec::new(), Vec::new());
         for (row, values) in values.chunks(width.max(1)).enumerate() {
             call.check()?;
-            let (scores, positions) = best(values, k, largest).map_err(|nan| {
-                PyValueError::new_err(if shape.len() > 1 {
-                    format!("row {row}: {nan}")
-                } else {
-                    nan.to_string()
-                })
-            })?;
+            let (scores, positions) =
+                bbc::top_k(values, k, order(largest)).map(bbc::TopK::into_parts).map_err(|nan| {
+                    PyValueError::new_err(if shape.len() > 1 {
+                        format!("row {row}: {nan}")
+                    } else {
+                        nan.to_string()
+                    })
+                })?;
             append(&mut all_scores, scores);
             append(&mut all_positions, positions.into_iter().map(|position| position as i64).collect());
         }
@@ -69,18 +67,7 @@ pub(crate) fn merge<'py>(
     largest: bool,
 ) -> Result<Bound<'py, PyArray1<isize>>> {
     let (scores, ids) = (scores.as_slice()?, ids.as_slice()?);
-    let merged = py.detach(|| {
-        let (top, mut positions) =
-            best(scores, k, largest).map_err(|nan| PyValueError::new_err(nan.to_string()))?;
-        // The collector breaks ties by position, so rows that it left out may tie with its last.
-        if let (Some(&edge), Some(&last)) = (top.last(), positions.last()) {
-            positions.extend((last + 1..scores.len()).filter(|&position| scores[position] == edge));
-        }
-        for tied in positions.chunk_by_mut(|&a, &b| scores[a] == scores[b]) {
-            tied.sort_unstable_by_key(|&position| ids.get(position));
-        }
-        positions.truncate(k);
-        PyResult::Ok(positions.into_iter().map(|position| position as isize).collect())
-    })?;
-    Ok(PyArray1::from_vec(py, merged))
+    let merged = py.detach(|| top_k_by_id(scores, ids, k, order(largest)));
+    let positions = merged.map_err(|nan| PyValueError::new_err(nan.to_string()))?;
+    Ok(PyArray1::from_iter(py, positions.into_iter().map(|position| position as isize)))
 }

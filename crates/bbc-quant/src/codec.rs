@@ -5,7 +5,7 @@ use bbc_simd::internal::{BlockLayout, CODEWORDS, Codewords, NIBBLE_CHUNK, SUB_DI
 use crate::rotation::Rotation;
 
 /// RaBitQ's ε0: its bounds lie this many deviations from the estimate, and about 3% of rows miss each.
-pub const BOUND_REACH: f32 = 1.9;
+pub const BOUND_MARGIN: f32 = 1.9;
 
 /// A codec as plain numbers, to save.
 #[derive(Clone, Debug)]

@@ -7,7 +7,7 @@
 //! | Squared distance | ‖q − c‖² | 1 | ‖r‖² | 2 |
 //! | Negated dot | −⟨q, c⟩ | ⟨q, c⟩ / ‖c‖² | −⟨c, r⟩ | 1 |
 //!
-//! Only the last product is estimated. A row's bias is w + γs⟨b, c⟩, so that one table, of q itself,
+//! Only the last product is estimated. A row's bias is w + γs⟨b, c⟩, so that one LUT, of q itself,
 //! serves all lists.
 
 use bbc_simd::Simd;
@@ -28,9 +28,9 @@ pub(crate) const FINE_MIDDLE: f32 = 7.5;
 pub struct Centre<'a> {
     /// Its values.
     pub values: &'a [f32],
-    /// Whether the list is scanned with a table of its own, of q − αc, so that its biases are just w.
-    /// A tight list far from the origin needs that: the shared table's rounding would swamp its distances.
-    pub own_table: bool,
+    /// Whether the list is scanned with a LUT of its own, of q − αc, so that its biases are just w.
+    /// A tight list far from the origin needs that: the shared LUT's rounding would swamp its distances.
+    pub per_list_lut: bool,
 }
 
 /// γ.
@@ -105,7 +105,7 @@ impl<'a> Encoder<'a> {
     ) {
         self.choose_codewords(residual);
         let mut bias = known;
-        if !centre.own_table {
+        if !centre.per_list_lut {
             bias += dot_weight(measure) * self.scale * self.simd.dot(&self.decoded, centre.values);
         }
         BlockLayout::pack(bf16::from_f32(bias), bf16::from_f32(self.scale), &self.codes, row);

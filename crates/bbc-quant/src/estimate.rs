@@ -51,13 +51,13 @@ impl ListQuery {
 }
 
 impl Codec {
-    /// The estimator for a list, scanned with a table of this rounding error. `centre_norm` is the length of
+    /// The estimator for a list, scanned with a LUT of this rounding error. `centre_norm` is the length of
     /// the centroid where the biases hold products with it, and `radius` the typical length of a residual.
     pub fn estimator(
         &self,
         measure: Measure,
         list: ListQuery,
-        table_rounding: f32,
+        lut_rounding: f32,
         centre_norm: f32,
         radius: f32,
     ) -> Estimator {
@@ -67,7 +67,7 @@ impl Codec {
         if measure == Measure::SquaredDistance {
             bias += 0.8 * radius * (self.rotation.dim() as f32).sqrt();
         }
-        let deviations = [self.spread * list.leverage, weight * table_rounding, BF16_ROUNDING * bias];
+        let deviations = [self.spread * list.leverage, weight * lut_rounding, BF16_ROUNDING * bias];
         let deviation = deviations.iter().map(|&part| f64::from(part).powi(2)).sum::<f64>().sqrt() as f32;
         Estimator { base: list.base, bias_weight: list.centre_weight, dot_weight: -weight, deviation }
     }

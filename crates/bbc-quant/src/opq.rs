@@ -9,7 +9,7 @@ use crate::matrix::Matrix;
 use crate::rotation::Rotation;
 
 /// Training a rotation costs d³, so longer vectors keep the random one.
-const MOST_TRAINED_DIM: usize = 1536;
+const MAX_TRAINED_DIM: usize = 1536;
 /// With fewer rows for each dimension, a trained rotation fits the sample and not the data.
 const ROWS_PER_DIM: usize = 10;
 const ROTATION_ROUNDS: usize = 5;
@@ -19,7 +19,7 @@ const RIDGE: f32 = 0.02;
 
 /// The residuals that [`train_pq`] can make use of, for vectors of `dim` values.
 pub fn training_rows(dim: usize) -> usize {
-    if dim <= MOST_TRAINED_DIM { 16_384 } else { (1 << 24) / dim }
+    if dim <= MAX_TRAINED_DIM { 16_384 } else { (1 << 24) / dim }
 }
 
 /// A PQ codec for residuals like these. Stops at the first error of `watcher`, which is called between steps.
@@ -38,7 +38,7 @@ pub fn train_pq<E>(
     }
     codec.signs = false;
 
-    if dim <= MOST_TRAINED_DIM && count >= ROWS_PER_DIM * dim {
+    if dim <= MAX_TRAINED_DIM && count >= ROWS_PER_DIM * dim {
         let original = Matrix { values: points.clone(), width: padded };
         let axes = train_axes(&original, &mut codec.codebook, &watcher)?;
         points = original.dots(&axes).values;

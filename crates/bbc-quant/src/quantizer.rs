@@ -3,9 +3,9 @@
 use std::convert::Infallible;
 
 use bbc_simd::Simd;
-use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Candidates, Measure, Scan, Table, scan};
+use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Candidates, Lut, Measure, Scan, scan};
 
-use crate::codec::{BOUND_REACH, Codec};
+use crate::codec::{BOUND_MARGIN, Codec};
 use crate::encode::{Centre, Encoder};
 use crate::estimate::ListQuery;
 use crate::opq::{train_pq, training_rows};
@@ -46,7 +46,7 @@ impl Estimate {
 
     /// RaBitQ's lower and upper bound, 1.9 deviations to either side. About 3% of rows miss each.
     pub fn bounds(&self) -> (f32, f32) {
-        (self.distance - BOUND_REACH * self.deviation, self.distance + BOUND_REACH * self.deviation)
+        (self.distance - BOUND_MARGIN * self.deviation, self.distance + BOUND_MARGIN * self.deviation)
     }
 }
 
@@ -89,7 +89,7 @@ impl Quantizer {
         for (number, row) in rows.chunks_exact(self.dim).enumerate() {
             self.codec.rotation.apply(row, centroid, &mut residual);
             mean_square += Simd::default().dot(&residual, &residual) / count as f32;
-            let centre = Centre { values: &[], own_table: true };
+            let centre = Centre { values: &[], per_list_lut: true };
             encoder.encode(Measure::SquaredDistance, &residual, centre, &mut packed, &mut []);
             BlockLayout::put(
                 &packed,
@@ -112,11 +112,11 @@ impl Quantizer {
     pub fn estimate(&self, codes: &Codes, query: &[f32]) -> Vec<Estimate> {
         assert!(query.len() == self.dim && codes.centroid.len() == self.dim, "vectors have the wrong length");
         let (simd, measure) = (Simd::default(), Measure::SquaredDistance);
-        let (mut shifted, mut table, mut all) = (Vec::new(), Table::default(), Candidates::default());
+        let (mut shifted, mut lut, mut all) = (Vec::new(), Lut::default(), Candidates::default());
         self.codec.rotation.apply(query, &codes.centroid, &mut shifted);
-        table.fill(simd, &self.codec.codebook, &shifted);
+        lut.fill(simd, &self.codec.codebook, &shifted);
         let list = ListQuery::new(measure, simd.dot(&shifted, &shifted), 0.0, 0.0);
-        let estimator = self.codec.estimator(measure, list, table.rounding(), 0.0, codes.radius);
+        let estimator = self.codec.estimator(measure, list, lut.rounding(), 0.0, codes.radius);
         let eligible = &vec![u16::MAX; (codes.rows as usize).div_ceil(BLOCK_ROWS)];
         let run = Scan {
             rows: 0..codes.rows,
@@ -124,9 +124,9 @@ impl Quantizer {
             eligible,
             upcoming: &[],
             limit: f32::INFINITY,
-            reach: 0.0,
+            margin: 0.0,
         };
-        scan(simd, &table, estimator, &run, &mut all);
+        scan(simd, &lut, estimator, &run, &mut all);
         all.estimates
             .into_iter()
             .zip(all.deviations)

@@ -17,7 +17,7 @@ const ROUNDS: usize = 3;
 
 /// What a sketch leaves to plain numbers.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Spread {
+pub struct Moments {
     /// The mean of w.
     pub mean: f32,
     /// The standard deviation of w.
@@ -35,7 +35,7 @@ pub fn sketch(
     mut rows: Vec<f32>,
     (centroid, rotated): (&[f32], &[f32]),
     block: &mut [u8],
-) -> Spread {
+) -> Moments {
     let (simd, dim, codec) = (Simd::default(), centroid.len(), encoder.codec);
     let count = rows.len() / dim;
     let (mut known, mut mean_square) = (Vec::with_capacity(count), 0.0);
@@ -46,16 +46,16 @@ pub fn sketch(
     }
     let mean = known.iter().sum::<f64>() / count.max(1) as f64;
     let deviation = (known.iter().map(|w| (w - mean).powi(2)).sum::<f64>() / count.max(1) as f64).sqrt();
-    let mut spread = Spread {
+    let mut moments = Moments {
         mean: mean as f32,
         deviation: deviation as f32,
         radius: mean_square.sqrt() as f32,
         rest: 1.0,
     };
     block.fill(0);
-    let unit = reciprocal(spread.radius * (count as f32).sqrt());
+    let unit = reciprocal(moments.radius * (count as f32).sqrt());
     if unit == 0.0 {
-        return spread;
+        return moments;
     }
 
     rows.iter_mut().for_each(|value| *value *= unit);
@@ -64,27 +64,27 @@ pub fn sketch(
     let (mixes, axes) = principal_mixes(&Matrix { values: rows, width: dim }, &unit_known);
     let captured = axes.squared_norm();
     if !captured.is_finite() {
-        return spread;
+        return moments;
     }
     // The noise of the sketch's own codes already stands in for part of the rest.
-    spread.rest = (1.0 - captured * (1.0 + (codec.spread / 0.8).powi(2))).max(0.05);
+    moments.rest = (1.0 - captured * (1.0 + (codec.spread / 0.8).powi(2))).max(0.05);
 
     let (origin, mut residual, mut packed) =
         (vec![0.0; dim], Vec::new(), vec![0; codec.layout().row_bytes()]);
     for (lane, (axis, mix)) in axes.rows().zip(mixes.rows()).enumerate() {
-        let axis: Vec<_> = axis.iter().map(|value| value * spread.radius).collect();
+        let axis: Vec<_> = axis.iter().map(|value| value * moments.radius).collect();
         codec.rotation.apply(&axis, &origin, &mut residual);
-        let known = mix.iter().zip(&unit_known).map(|(a, b)| a * b).sum::<f32>() * spread.deviation;
+        let known = mix.iter().zip(&unit_known).map(|(a, b)| a * b).sum::<f32>() * moments.deviation;
         encoder.encode_with(
             measure,
             known,
             &residual,
-            Centre { values: rotated, own_table: false },
+            Centre { values: rotated, per_list_lut: false },
             &mut packed,
         );
         BlockLayout::put(&packed, lane, block);
     }
-    spread
+    moments
 }
 
 /// Orthonormal mixes of the rows, the first along `first` and the others of the most variance, and the mixed rows.

@@ -3,7 +3,7 @@
 use bbc_quant::Quantizer;
 use bbc_quant::internal::*;
 use bbc_simd::Simd;
-use bbc_simd::internal::{BlockLayout, Candidates, Gather, Measure, Rows, Scan, Table, scan};
+use bbc_simd::internal::{BlockLayout, Candidates, Gather, Lut, Measure, Rows, Scan, scan};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
@@ -44,7 +44,7 @@ fn rabitq_is_unbiased_and_three_percent_miss_each_bound() {
         let mean = scaled.iter().sum::<f32>() / scaled.len() as f32;
         assert!(mean.abs() < 0.08, "mean error of {mean} deviations at {dim}");
         for side in [-1.0, 1.0] {
-            let missed = scaled.iter().filter(|&error| side * error > BOUND_REACH).count() as f32
+            let missed = scaled.iter().filter(|&error| side * error > BOUND_MARGIN).count() as f32
                 / scaled.len() as f32;
             assert!((0.015..0.04).contains(&missed), "{missed} miss a bound at {dim}");
         }
@@ -104,27 +104,27 @@ fn finer_codes_cut_the_error_as_stated_under_both_measures() {
             encoder.encode(
                 measure,
                 &residual,
-                Centre { values: &centre, own_table: false },
+                Centre { values: &centre, per_list_lut: false },
                 &mut packed,
                 fine,
             );
             BlockLayout::put(&packed, row % 16, &mut blocks[row / 16 * layout.block_bytes()..]);
             truths.push(cost(&residual.iter().zip(&centre).map(|(r, c)| r + c).collect::<Vec<_>>()));
         }
-        let (mut table, mut all, centre_squared) =
-            (Table::default(), Candidates::default(), simd.dot(&centre, &centre));
-        table.fill(simd, codec.codebook(), &query);
+        let (mut lut, mut all, centre_squared) =
+            (Lut::default(), Candidates::default(), simd.dot(&centre, &centre));
+        lut.fill(simd, codec.codebook(), &query);
         let list = ListQuery::new(measure, cost(&centre), centre_squared, simd.dot(&query, &query));
-        let estimator = codec.estimator(measure, list, table.rounding(), centre_squared.sqrt(), 1.8);
+        let estimator = codec.estimator(measure, list, lut.rounding(), centre_squared.sqrt(), 1.8);
         let run = Scan {
             rows: 0..800,
             blocks: &blocks,
             eligible: &[u16::MAX; 50],
             upcoming: &[],
             limit: f32::MAX,
-            reach: 0.0,
+            margin: 0.0,
         };
-        scan(simd, &table, estimator, &run, &mut all);
+        scan(simd, &lut, estimator, &run, &mut all);
         let check = |all: &Candidates| {
             let errors = || all.estimates.iter().zip(&truths).map(|(estimate, truth)| estimate - truth);
             let honesty =

@@ -6,7 +6,7 @@ use bbc_collector::internal::threshold_at_rank;
 use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
 
 /// Predicted rows wait until they are this many, so that their reads can overlap.
-const FEWEST_IN_BATCH: usize = 128;
+const MIN_IN_BATCH: usize = 128;
 
 /// Re-ranks a fixed number of candidates, for estimates without bounds.
 ///
@@ -83,7 +83,7 @@ impl Reranker for Early {
         let threshold = self.predicted_threshold;
         self.owed.extend(estimates.values.iter().map(|&estimate| -i8::from(estimate < threshold)));
         self.waiting += estimates.values.iter().filter(|&&estimate| estimate < threshold).count();
-        if self.waiting >= FEWEST_IN_BATCH {
+        if self.waiting >= MIN_IN_BATCH {
             self.rerank(self.settled, -1, exact);
             (self.settled, self.waiting) = (self.rows.len(), 0);
         }

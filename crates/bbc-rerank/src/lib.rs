@@ -1,6 +1,8 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+mod candidates;
+mod cascade;
 mod early;
 mod greedy;
 mod heap;
@@ -12,9 +14,13 @@ pub use greedy::Greedy;
 pub use minimal::Minimal;
 pub use reranker::{Distances, Estimates, Reranker, Shortlist};
 
-/// The heap baselines, and what `bbc` needs to measure the methods. Outside the compatibility promise.
+/// The default cascade, the heap baselines, and what `bbc` needs to measure the methods. Outside the compatibility promise.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::candidates::paper_candidates;
+    pub use crate::cascade::{
+        Cascade, CascadeScratch, CascadeSettings, Margins, Outcome, Output, Run, Scored, Target,
+    };
     pub use crate::early::capacity_bytes as early_bytes;
     pub use crate::greedy::capacity_bytes as greedy_bytes;
     pub use crate::heap::{BoundedHeap, CandidateHeap};

@@ -1,7 +1,7 @@
-//! FastScan (André, Kermarrec and Le Scouarnec): dot products with 4-bit codes, by table lookups in registers.
+//! FastScan (André, Kermarrec and Le Scouarnec): dot products with 4-bit codes, by a look-up table (LUT) in registers.
 //!
 //! A row is cut into sub-vectors of four values, each coded as one of 16 codewords. Its dot product with a query
-//! is then a sum of one table entry for each sub-vector. Rounded to bytes, 16 entries fit a byte shuffle,
+//! is then a sum of one LUT entry for each sub-vector. Rounded to bytes, 16 entries fit a byte shuffle,
 //! which looks up many rows at once.
 
 use std::ops::Range;
@@ -87,23 +87,23 @@ impl BlockLayout {
 
 #[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C, align(64))]
-struct TableLines([[u8; LINE]; 2]);
+struct LutLines([[u8; LINE]; 2]);
 
 /// A query's dot products with all codewords, rounded to bytes.
 #[derive(Clone, Debug, Default)]
-pub struct Table {
+pub struct Lut {
     /// For each line of codes, the entries of its four low nibbles, then those of its four high ones.
-    lines: Vec<TableLines>,
+    lines: Vec<LutLines>,
     exact: Vec<[f32; CODEWORDS]>,
     step: f32,
 }
 
-impl Table {
-    /// Fills the table for `query`, which has four values for each set of codewords.
+impl Lut {
+    /// Fills the LUT for `query`, which has four values for each set of codewords.
     pub fn fill(&mut self, simd: Simd, codebook: &[Codewords], query: &[f32]) {
         self.exact.resize(codebook.len(), [0.0; CODEWORDS]);
         self.lines.clear();
-        self.lines.resize(codebook.len().div_ceil(SUBS_PER_LINE), TableLines([[128; LINE]; 2]));
+        self.lines.resize(codebook.len().div_ceil(SUBS_PER_LINE), LutLines([[128; LINE]; 2]));
         dispatch!(simd, |lanes| {
             for ((entries, codewords), part) in
                 self.exact.iter_mut().zip(codebook).zip(query.as_chunks::<SUB_DIM>().0)
@@ -169,35 +169,29 @@ pub struct Scan<'a> {
     pub eligible: &'a [u16],
     /// The blocks that will be scanned next, to prefetch.
     pub upcoming: &'a [u8],
-    /// Rows are kept if their estimate is at most `reach` deviations above `limit`.
+    /// Rows are kept if their estimate is at most `margin` deviations above `limit`.
     pub limit: f32,
     /// See `limit`.
-    pub reach: f32,
+    pub margin: f32,
 }
 
 /// Appends the rows that may lie within the limit to `kept`. Whatever the bytes, estimates are finite and
 /// deviations are finite and not negative.
-pub fn scan(simd: Simd, table: &Table, estimator: Estimator, run: &Scan<'_>, kept: &mut Candidates) {
+pub fn scan(simd: Simd, lut: &Lut, estimator: Estimator, run: &Scan<'_>, kept: &mut Candidates) {
     if !run.rows.is_empty() {
-        dispatch!(simd, |lanes| scan_blocks(lanes, table, estimator, run, kept));
+        dispatch!(simd, |lanes| scan_blocks(lanes, lut, estimator, run, kept));
     }
 }
 
 #[inline(always)]
-fn scan_blocks<L: Lanes>(
-    lanes: L,
-    table: &Table,
-    estimator: Estimator,
-    run: &Scan<'_>,
-    kept: &mut Candidates,
-) {
-    let block_lines = 1 + table.lines.len();
+fn scan_blocks<L: Lanes>(lanes: L, lut: &Lut, estimator: Estimator, run: &Scan<'_>, kept: &mut Candidates) {
+    let block_lines = 1 + lut.lines.len();
     let (lines, upcoming) = (run.blocks.as_chunks::<LINE>().0, run.upcoming.as_chunks::<LINE>().0);
     let mut kept = kept.appender(run.rows.len());
 
     let (base, bias_weight) = (lanes.splat(estimator.base), lanes.splat(estimator.bias_weight));
     let (dot_weight, deviation) = (lanes.splat(estimator.dot_weight), lanes.splat(estimator.deviation));
-    let (limit, reach) = (lanes.splat(run.limit), lanes.splat(-run.reach));
+    let (limit, margin) = (lanes.splat(run.limit), lanes.splat(-run.margin));
 
     let mut first_row = run.rows.start / BLOCK_ROWS as u32 * BLOCK_ROWS as u32;
     let mut in_run = u16::MAX << (run.rows.start - first_row);
@@ -218,11 +212,11 @@ fn scan_blocks<L: Lanes>(
         if wanted == 0 {
             prefetch(later[..block_lines.min(later.len())].as_flattened());
         } else {
-            let (bias, scale, products) = table.look_up(lanes, block, distance);
+            let (bias, scale, products) = lut.look_up(lanes, block, distance);
             let estimates = lanes.mul_add(products, dot_weight, lanes.mul_add(bias, bias_weight, base));
             let estimates = clamp(lanes, estimates, -LARGEST);
             let deviations = clamp(lanes, lanes.mul(scale, deviation), 0.0);
-            let near = lanes.at_most(lanes.mul_add(deviations, reach, estimates), limit);
+            let near = lanes.at_most(lanes.mul_add(deviations, margin, estimates), limit);
             kept.push(lanes, wanted & near, [estimates, deviations, lanes.count_from(first_row)]);
         }
         first_row = first_row.wrapping_add(BLOCK_ROWS as u32);
@@ -232,13 +226,13 @@ fn scan_blocks<L: Lanes>(
 
 /// Replaces `out` by each gathered block's sum over its rows of `(a * bias + b * scale * dot)²`, where `[a, b]`
 /// are the block's `weights`.
-pub fn sum_squares(simd: Simd, table: &Table, blocks: &Gather<'_>, weights: &[[f32; 2]], out: &mut Vec<f32>) {
+pub fn sum_squares(simd: Simd, lut: &Lut, blocks: &Gather<'_>, weights: &[[f32; 2]], out: &mut Vec<f32>) {
     assert_eq!(blocks.len(), weights.len());
     out.resize(weights.len(), 0.0);
     dispatch!(simd, |lanes| {
         blocks.prime();
         for (at, (sum, [bias_weight, dot_weight])) in out.iter_mut().zip(weights).enumerate() {
-            let (bias, _, products) = table.look_up(lanes, blocks.fetch(at).as_chunks().0, 0);
+            let (bias, _, products) = lut.look_up(lanes, blocks.fetch(at).as_chunks().0, 0);
             let terms = lanes.mul(bias, lanes.splat(*bias_weight));
             let terms = lanes.mul_add(products, lanes.splat(*dot_weight), terms);
             *sum = lanes.sum(lanes.mul(terms, terms));

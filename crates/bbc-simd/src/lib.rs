@@ -20,7 +20,7 @@ pub mod internal {
     };
     pub use crate::distance::{Element, Measure, RESIDUAL_TRAILER, costs};
     pub use crate::fastscan::{
-        BLOCK_ROWS, BlockLayout, CODEWORDS, Codewords, Estimator, SUB_DIM, Scan, Table, nearest_codewords,
+        BLOCK_ROWS, BlockLayout, CODEWORDS, Codewords, Estimator, Lut, SUB_DIM, Scan, nearest_codewords,
         scan, sum_squares,
     };
     pub use crate::filter::{Band, Candidates, Labels, keep_at_most, keep_between, split_band};

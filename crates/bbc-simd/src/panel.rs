@@ -8,7 +8,7 @@ use crate::bytes::{quantize, vectorize};
 pub const PANEL_WIDTH: usize = 64;
 const VECTORS: usize = PANEL_WIDTH / LANES;
 /// Columns keep 7 bits, stored from 1 to 127: AVX2 would saturate on 8, and NEON reads them as signed.
-const COLUMN_MOST: i8 = 63;
+const COLUMN_MAX: i8 = 63;
 const COLUMN_ZERO: i8 = 64;
 /// The standard deviation of a rounding error, in steps.
 const ROUNDING: f32 = 0.29;
@@ -77,7 +77,7 @@ impl Panel {
             let step = vectorize(
                 simd,
                 #[inline(always)]
-                || quantize(column, COLUMN_MOST, steps.as_flattened_mut()),
+                || quantize(column, COLUMN_MAX, steps.as_flattened_mut()),
             );
             for (lines, quad) in panel.quads.iter_mut().zip(&steps) {
                 let stored = quad.map(|steps| steps.wrapping_add(COLUMN_ZERO) as u8 & 127);

@@ -93,12 +93,12 @@ fn costs_of_every_element() {
     });
 }
 
-fn scan_all(simd: Simd, table: &Table, blocks: &[u8], limit: f32) -> Candidates {
+fn scan_all(simd: Simd, lut: &Lut, blocks: &[u8], limit: f32) -> Candidates {
     let estimator = Estimator { base: 3.0, bias_weight: 2.0, dot_weight: -1.0, deviation: 0.25 };
     let eligible = [0xffff, 0xfff0, 0xffff];
-    let run = Scan { rows: 19..60, blocks, eligible: &eligible, upcoming: blocks, limit, reach: 2.0 };
+    let run = Scan { rows: 19..60, blocks, eligible: &eligible, upcoming: blocks, limit, margin: 2.0 };
     let mut kept = Candidates::default();
-    scan(simd, table, estimator, &run, &mut kept);
+    scan(simd, lut, estimator, &run, &mut kept);
     kept
 }
 
@@ -108,8 +108,8 @@ fn fastscan_estimates_and_keeps() {
         for dim in [16, 32, 48, 384, 1040, 4096] {
             let codebook: Vec<Codewords> = bytemuck::cast_slice(&floats(rng, dim * CODEWORDS)).to_vec();
             let (query, layout) = (floats(rng, dim), BlockLayout::new(dim));
-            let mut table = Table::default();
-            table.fill(simd, &codebook, &query);
+            let mut lut = Lut::default();
+            lut.fill(simd, &codebook, &query);
             let mut blocks = vec![0; 3 * layout.block_bytes()];
             let (mut row, mut copy) = (vec![0; layout.row_bytes()], vec![0; layout.row_bytes()]);
             let mut expected = Vec::new();
@@ -127,23 +127,23 @@ fn fastscan_estimates_and_keeps() {
                 assert_eq!(row, copy);
                 expected.push(3.0 + 2.0 * number as f64 - 2.0 * dot(&decoded, &query));
             }
-            let all = scan_all(simd, &table, &blocks, f32::INFINITY);
+            let all = scan_all(simd, &lut, &blocks, f32::INFINITY);
             assert_eq!(all.rows, (19..32).chain(36..60).collect::<Vec<_>>());
             assert_eq!(all.deviations, [0.5; 37]);
             for (&estimate, &row) in all.estimates.iter().zip(&all.rows) {
-                assert_near(estimate, expected[row as usize - 16], f64::from(2.0 * 4.0 * table.rounding()));
+                assert_near(estimate, expected[row as usize - 16], f64::from(2.0 * 4.0 * lut.rounding()));
             }
-            let twin = scan_all(Simd::named("scalar").unwrap(), &table, &blocks, f32::INFINITY);
+            let twin = scan_all(Simd::named("scalar").unwrap(), &lut, &blocks, f32::INFINITY);
             for (&estimate, &twin) in all.estimates.iter().zip(&twin.estimates) {
                 assert_near(estimate, f64::from(twin), 1e-4);
             }
             let (mut squares, block) = (Vec::new(), Rows::new(&blocks, &[], layout.block_bytes()));
-            sum_squares(simd, &table, &Gather::new(block, &[2]), &[[2.0, -1.0]], &mut squares);
+            sum_squares(simd, &lut, &Gather::new(block, &[2]), &[[2.0, -1.0]], &mut squares);
             let norm = expected[32..].iter().map(|estimate| (estimate - 3.0).powi(2)).sum::<f64>().sqrt();
-            assert_near(squares[0].sqrt(), norm, f64::from(2.0 * 4.0 * table.rounding()));
+            assert_near(squares[0].sqrt(), norm, f64::from(2.0 * 4.0 * lut.rounding()));
             let near = all.rows.iter().zip(&all.estimates).filter(|(_, estimate)| **estimate - 1.0 <= 50.0);
             assert_eq!(
-                scan_all(simd, &table, &blocks, 50.0).rows,
+                scan_all(simd, &lut, &blocks, 50.0).rows,
                 near.map(|(&row, _)| row).collect::<Vec<_>>()
             );
         }
@@ -153,13 +153,13 @@ fn fastscan_estimates_and_keeps() {
 #[test]
 fn fastscan_sums_do_not_overflow_and_damage_stays_finite() {
     on_every_backend(|simd, rng| {
-        let (dim, mut table) = (65_536, Table::default());
-        table.fill(simd, &vec![[[1.0; CODEWORDS]; SUB_DIM]; dim / SUB_DIM], &vec![1.0; dim]);
+        let (dim, mut lut) = (65_536, Lut::default());
+        lut.fill(simd, &vec![[[1.0; CODEWORDS]; SUB_DIM]; dim / SUB_DIM], &vec![1.0; dim]);
         let mut blocks = bytes(rng, 3 * BlockLayout::new(dim).block_bytes());
         for block in blocks.chunks_mut(BlockLayout::new(dim).block_bytes()) {
             block[..64].copy_from_slice(bytemuck::cast_slice(&[[bf16::ZERO, bf16::ONE]; 16]));
         }
-        for estimate in scan_all(simd, &table, &blocks, f32::INFINITY).estimates {
+        for estimate in scan_all(simd, &lut, &blocks, f32::INFINITY).estimates {
             assert_near(estimate, 3.0 - dim as f64, 0.1);
         }
         let damage = [
@@ -169,7 +169,7 @@ fn fastscan_sums_do_not_overflow_and_damage_stays_finite() {
             [bf16::ONE; 2],
         ];
         blocks[..64].copy_from_slice(bytemuck::cast_slice(&[damage; 4]));
-        let kept = scan_all(simd, &table, &blocks, f32::INFINITY);
+        let kept = scan_all(simd, &lut, &blocks, f32::INFINITY);
         assert_eq!(kept.len(), 37);
         assert!(kept.estimates.iter().all(|estimate| estimate.is_finite()));
         assert!(kept.deviations.iter().all(|deviation| (0.0..f32::MAX).contains(deviation)));

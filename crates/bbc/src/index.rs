@@ -1,78 +1,110 @@
-//! The index and what it is made of. Building, searching, changing and saving each have a module of their own.
+//! The index's public calls. Each hands over to the module that does the work.
 
-use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::path::Path;
 
-use bbc_simd::Simd;
+use bbc_rerank::internal::Output;
 
-use crate::calibration::Calibration;
-use crate::filter::{Generation, Places};
-use crate::lists::Lists;
-use crate::memory::Access;
-use crate::rows::{Column, RowStore};
+use crate::api::{
+    AddOptions, BuildOptions, Metric, NeighborIds, Neighbors, OpenOptions, Quantizer, RangeOptions, Result,
+    SearchOptions, Selection, Store, VectorSource, Vectors, WorkOptions,
+};
+use crate::data::Data;
 use crate::search::GroupPool;
-use crate::slots::SlotSet;
-use crate::space::Space;
-use crate::vectors::MAX_MAGNITUDE;
-use crate::{Error, Metric, Quantizer, Result, Selection, Store};
+use crate::{build, calibrate, change, file, search};
 
 /// Vectors with ids, arranged for large-k search.
 ///
 /// Any number of threads may search one index. To change it while they do, put it behind a `RwLock`.
 pub struct Index {
-    pub(crate) space: Space,
-    pub(crate) lists: Lists,
-    pub(crate) rows: RowStore,
-    /// The slots that hold a row.
-    pub(crate) live: SlotSet,
-    pub(crate) calibration: Calibration,
-    pub(crate) history: History,
-    /// The folder of a mapped index's file. Rows are rewritten there, since they may not fit in memory.
-    pub(crate) home: Option<PathBuf>,
-    pub(crate) generation: Generation,
-    pub(crate) places: OnceLock<Places>,
+    pub(crate) data: Data,
     pub(crate) groups: GroupPool,
 }
 
-/// The counts that decide the next id, and when upkeep is due.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct History {
-    pub(crate) highest_id: Option<i64>,
-    /// The rows that the lists were made for.
-    pub(crate) clustered_rows: u64,
-    /// The rows added or removed since then.
-    pub(crate) changes_since_clustering: u64,
-    pub(crate) changes_since_calibration: u64,
-}
-
-/// The name of the SIMD backend in use: `avx512`, `avx2`, `neon` or `scalar`.
-///
-/// # Errors
-/// If the variable `BBC_SIMD` forces one that this CPU lacks. No index can be built or opened then.
-pub fn simd_backend() -> Result<&'static str> {
-    Simd::from_env().map(Simd::name).map_err(|error| Error::invalid(error.to_string()))
-}
-
 impl Index {
-    /// An index whose lists lie one after another in `rows`, without a calibration.
-    pub(crate) fn new(space: Space, lists: Lists, rows: RowStore, history: History) -> Self {
-        Self {
-            live: SlotSet::first(lists.iter().map(|list| list.slot_count()).sum(), &lists),
-            space,
-            lists,
-            rows,
-            calibration: Calibration::default(),
-            history,
-            home: None,
-            generation: Generation::next(),
-            places: OnceLock::new(),
-            groups: GroupPool::default(),
-        }
+    fn new(data: Data) -> Self {
+        Self { data, groups: GroupPool::default() }
+    }
+
+    /// Builds an index in memory, and calibrates it on its own rows. The source may have no rows at all.
+    ///
+    /// # Errors
+    /// If a value is not finite or larger than 1e15, an id is repeated, or an option is out of range.
+    pub fn build(source: &dyn VectorSource, options: &BuildOptions) -> Result<Self> {
+        build::build(source, options).map(Self::new)
+    }
+
+    /// Builds an index into a file, without holding the vectors or the index in memory, and maps it.
+    ///
+    /// # Errors
+    /// As [`build`](Self::build), or if the file cannot be written. An older file at `path` then stays whole.
+    pub fn build_file(
+        source: &dyn VectorSource,
+        path: impl AsRef<Path>,
+        options: &BuildOptions,
+    ) -> Result<Self> {
+        build::build_file(source, path.as_ref(), options).map(Self::new)
+    }
+
+    /// Maps a saved index.
+    ///
+    /// The file may be replaced or deleted while it is open, as [`save`](Self::save) does, but no program may
+    /// write into it or shorten it.
+    ///
+    /// # Errors
+    /// If the file cannot be read, is no index, is damaged, or comes from a newer version.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(path, &OpenOptions::new())
+    }
+
+    /// [`open`](Self::open), with the choice to load the file or to verify it.
+    ///
+    /// # Errors
+    /// As [`open`](Self::open).
+    pub fn open_with(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
+        file::open(path.as_ref(), options).map(Self::new).map_err(|error| error.in_file(path.as_ref()))
+    }
+
+    /// Verifies and copies the bytes of a saved index.
+    ///
+    /// # Errors
+    /// If they are no index, are damaged, or come from a newer version.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        file::from_bytes(bytes).map(Self::new)
+    }
+
+    /// Saves the index. The file is replaced in one step, so an older one stays whole if this fails, and
+    /// whoever has that one open can go on using it.
+    ///
+    /// # Errors
+    /// If the file cannot be written.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.save_with(path, &WorkOptions::new())
+    }
+
+    /// [`save`](Self::save), which can be watched and cancelled.
+    ///
+    /// # Errors
+    /// If the file cannot be written.
+    pub fn save_with(&self, path: impl AsRef<Path>, options: &WorkOptions) -> Result<()> {
+        file::save(&self.data, path.as_ref(), options)
+    }
+
+    /// The bytes that [`save`](Self::save) would write.
+    ///
+    /// # Errors
+    /// If they do not fit in memory.
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        file::to_bytes(&self.data)
+    }
+
+    /// The size of the file that [`save`](Self::save) would write.
+    pub fn file_size(&self) -> u64 {
+        file::file_size(&self.data)
     }
 
     /// The number of rows.
     pub fn len(&self) -> usize {
-        self.live.len()
+        self.data.live.len()
     }
 
     /// Whether there are no rows.
@@ -82,27 +114,27 @@ impl Index {
 
     /// The length of each vector.
     pub fn dim(&self) -> usize {
-        self.space.settings.dim
+        self.data.space.settings.dim
     }
 
     /// The number of lists, at least 1.
     pub fn nlist(&self) -> usize {
-        self.lists.len()
+        self.data.lists.len()
     }
 
     /// What "near" means.
     pub fn metric(&self) -> Metric {
-        self.space.settings.metric
+        self.data.space.settings.metric
     }
 
     /// The codes that a search scans.
     pub fn quantizer(&self) -> Quantizer {
-        self.space.settings.quantizer
+        self.data.space.settings.quantizer
     }
 
     /// How the full vectors are kept.
     pub fn store(&self) -> Store {
-        self.space.settings.store
+        self.data.space.settings.store
     }
 
     /// The stored vectors with these ids, row after row. Under cosine they have unit length.
@@ -110,12 +142,7 @@ impl Index {
     /// # Errors
     /// If an id is not in the index.
     pub fn get(&self, ids: &[i64]) -> Result<Vec<f32>> {
-        let slot = |&id: &i64| self.places().get(&id).map(|place| place.slot).ok_or(Error::UnknownId { id });
-        let slots = ids.iter().map(slot).collect::<Result<Vec<_>>>()?;
-        let (mut values, len) = (Vec::new(), slots.len() * self.dim());
-        values.try_reserve_exact(len).map_err(|_| Error::OutOfMemory { bytes: 4 * len as u128 })?;
-        self.read_vectors(&slots, Access::Scattered, &mut values);
-        Ok(values)
+        self.data.get(ids)
     }
 
     /// Prepares a set of ids to [`allow`](crate::SearchOptions::allow) or [`deny`](crate::SearchOptions::deny).
@@ -124,22 +151,89 @@ impl Index {
         Selection::new(ids)
     }
 
-    /// Replaces `values` by the vectors in `slots`. What damage has made unusable is read as 0, so that it
-    /// cannot spread into centroids.
-    pub(crate) fn read_vectors(&self, slots: &[u32], access: Access, values: &mut Vec<f32>) {
-        values.clear();
-        let vectors = self.rows.column(Column::Vectors, access);
-        slots.iter().for_each(|&slot| self.space.decode(&self.lists, vectors.get(slot as usize), values));
-        values
-            .iter_mut()
-            .for_each(|value| *value = if value.abs() <= 2.0 * MAX_MAGNITUDE { *value } else { 0.0 });
+    /// The nearest rows to `query`, best first.
+    ///
+    /// # Errors
+    /// If the query has the wrong length or a bad value, or the options do not fit each other or the index.
+    pub fn search(&self, query: &[f32], options: &SearchOptions) -> Result<Neighbors> {
+        self.search_batch(search::one_query(&self.data, query)?, options)
     }
 
-    /// The slots of a list's rows.
-    pub(crate) fn slots_of(&self, list: usize) -> Vec<u32> {
-        let mut slots = Vec::with_capacity(self.live.counts()[list] as usize);
-        self.live.append_list(&self.lists, list, &mut slots);
-        slots
+    /// Only the ids of the nearest rows to `query`, in no promised order: the fastest search.
+    ///
+    /// # Errors
+    /// As [`search`](Self::search).
+    pub fn search_ids(&self, query: &[f32], options: &SearchOptions) -> Result<NeighborIds> {
+        self.search_ids_batch(search::one_query(&self.data, query)?, options)
+    }
+
+    /// [`search`](Self::search) for many queries, which share threads and the reading of lists. Each gets the
+    /// result that it would get alone.
+    ///
+    /// # Errors
+    /// As [`search`](Self::search), or if the results do not fit in memory.
+    pub fn search_batch(&self, queries: Vectors<'_>, options: &SearchOptions) -> Result<Neighbors> {
+        let output = if options.exact { Output::Exact } else { Output::Approximate };
+        search::top_k(&self.data, &self.groups, output, queries, options)
+    }
+
+    /// [`search_ids`](Self::search_ids) for many queries.
+    ///
+    /// # Errors
+    /// As [`search_batch`](Self::search_batch).
+    pub fn search_ids_batch(&self, queries: Vectors<'_>, options: &SearchOptions) -> Result<NeighborIds> {
+        search::top_k(&self.data, &self.groups, Output::Ids, queries, options)
+            .map(|neighbors| neighbors.found)
+    }
+
+    /// The rows whose score with `query` is the bound or better, best first, with exact scores.
+    ///
+    /// # Errors
+    /// If the query has the wrong length or a bad value, or an option is out of range.
+    pub fn search_range(&self, query: &[f32], options: &RangeOptions) -> Result<Neighbors> {
+        search::range(&self.data, &self.groups, query, options)
+    }
+
+    /// Makes the recall target hold for queries like these, in place of queries like the rows.
+    ///
+    /// A few hundred are enough, and at most 384 are used. They are saved with the index, which calibrates on
+    /// them again as its rows change.
+    ///
+    /// # Errors
+    /// If there are none, or they have the wrong length or a bad value.
+    pub fn calibrate(&mut self, queries: Vectors<'_>, options: &WorkOptions) -> Result<()> {
+        calibrate::calibrate(&mut self.data, queries, options)
+    }
+
+    /// Adds rows, and returns their ids. Without ids of their own, they count on from the highest ever used.
+    ///
+    /// Now and then a call also splits lists, calibrates, or clusters all rows afresh, which takes as long as a
+    /// build; that is amortised over the rows. A mapped index's file changes only on [`save`](Self::save).
+    ///
+    /// # Errors
+    /// If the vectors have the wrong length or a bad value, or an id is repeated, or is already in the index
+    /// and not to be [replaced](AddOptions::replace).
+    pub fn add(&mut self, vectors: Vectors<'_>, options: &AddOptions) -> Result<Vec<i64>> {
+        change::add(&mut self.data, vectors, options)
+    }
+
+    /// Removes the rows with these ids, and returns how many there were. Unknown ids are ignored.
+    ///
+    /// As with [`add`](Self::add), a call now and then takes longer, to keep searches fast and their recall true.
+    ///
+    /// # Errors
+    /// If an option is out of range.
+    pub fn remove(&mut self, ids: &[i64], options: &WorkOptions) -> Result<usize> {
+        change::remove(&mut self.data, ids, options)
+    }
+
+    /// Clusters all rows afresh and frees the space of removed ones. It takes as long as a build, and as much
+    /// room again as the index: in memory, or beside the file of a mapped one.
+    ///
+    /// # Errors
+    /// If that room is lacking.
+    pub fn compact(&mut self, options: &WorkOptions) -> Result<()> {
+        change::compact(&mut self.data, options)
     }
 }
 

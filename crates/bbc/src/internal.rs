@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use bbc_rerank::internal::Output;
 use bbc_simd::internal::Candidates;
+use bbc_storage::internal::Column;
 
-use crate::rows::Column;
-use crate::search::{Output, Probe, Query, Request};
-use crate::vectors::MAX_MAGNITUDE;
-use crate::{Index, Result, SearchOptions, Stats, Vectors};
+use crate::api::{MAX_MAGNITUDE, Result, SearchOptions, Stats, Vectors};
+use crate::index::Index;
+use crate::search::{Probe, Query, Request};
 
 /// Makes single queries record their [`stage_times`].
 pub fn timed(options: SearchOptions) -> SearchOptions {
@@ -28,15 +29,15 @@ pub fn stage_times(stats: &Stats) -> [(&'static str, Duration); 6] {
 pub fn estimates(index: &Index, vector: &[f32], nprobe: usize) -> Result<Vec<Vec<f32>>> {
     Vectors::new(vector, vector.len())?.check(index.dim(), MAX_MAGNITUDE, 0)?;
     let options = SearchOptions::top(0).nprobe(nprobe);
-    let request = Request::new(index, &options, Output::Ids, &index.live)?;
+    let request = Request::new(&index.data, &options, Output::Ids, &index.data.live)?;
     let (mut query, mut lists, mut costs) = (Query::default(), Vec::new(), Vec::new());
     query.prepare(&request, vector);
     query.route(&request);
-    query.nearest_lists(&request, nprobe, &mut lists);
-    query.centroid_costs(index, &lists, &mut costs);
+    query.routes(&request).nearest(nprobe, 0, &mut lists);
+    query.centroid_costs(&index.data, &lists, &mut costs);
     let scan = |(list, cost)| {
         let mut all = Candidates::default();
-        query.scan(&request, Probe { list, cost, next: None, limit: f32::INFINITY, reach: 0.0 }, &mut all);
+        query.scan(&request, Probe { list, cost, next: None, limit: f32::INFINITY, margin: 0.0 }, &mut all);
         all.estimates
     };
     Ok(lists.into_iter().zip(costs).map(scan).collect())
@@ -54,5 +55,5 @@ pub fn release_scratch(index: &Index) {
 
 /// The bytes of a row's scanned codes, finer codes and vector.
 pub fn bytes_per_row(index: &Index) -> [usize; 3] {
-    [Column::Codes, Column::Fine, Column::Vectors].map(|column| index.rows.widths().of(column))
+    [Column::Codes, Column::Fine, Column::Vectors].map(|column| index.data.rows.widths().of(column))
 }

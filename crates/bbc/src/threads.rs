@@ -2,11 +2,10 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::options::WorkOptions;
-use crate::{Error, Progress, Result};
+use crate::api::{Error, Progress, Result, WorkOptions};
 
 /// More threads than this cannot help, and might not start.
-const MOST_THREADS: usize = 1024;
+const MAX_THREADS: usize = 1024;
 
 impl WorkOptions {
     /// The threads for this many independent tasks.
@@ -14,7 +13,7 @@ impl WorkOptions {
         match self.threads {
             Some(0) => Err(Error::invalid("threads must be at least 1")),
             _ if tasks <= 1 => Ok(1),
-            Some(threads) => Ok(threads.min(tasks).min(MOST_THREADS)),
+            Some(threads) => Ok(threads.min(tasks).min(MAX_THREADS)),
             None => Ok(std::thread::available_parallelism().map_or(1, usize::from).min(tasks)),
         }
     }

@@ -9,7 +9,7 @@ use indicatif::DecimalBytes;
 
 use super::positive;
 use crate::input::RowFiles;
-use crate::lock::Lock;
+use crate::lock;
 use crate::terminal::{note, watch};
 use crate::text::rows;
 use crate::{interrupt, output};
@@ -56,7 +56,7 @@ impl Build {
             .seed(self.seed)
             .threads(threads);
 
-        let _lock = Lock::acquire(&self.output)?;
+        let _lock = lock::acquire(&self.output)?;
         let start = Instant::now();
         let build = |progress: &_| Index::build_file(&source, &self.output, &options.progress(progress));
         let index = interrupt::defer(|| watch(build)).map_err(|error| self.rows.blame(&source, error))?;

@@ -7,7 +7,7 @@ use bbc::{AddOptions, Index, Progress, VectorSource, Vectors, WorkOptions};
 use indicatif::DecimalBytes;
 
 use crate::input::{QueryFile, RowFiles};
-use crate::lock::Lock;
+use crate::lock::{self, Lock};
 use crate::terminal::{note, watch};
 use crate::text::{grouped, rows};
 use crate::{interrupt, output};
@@ -22,7 +22,7 @@ struct Edit<'a> {
 
 impl<'a> Edit<'a> {
     fn open(path: &'a Path, threads: Option<usize>) -> Result<Self> {
-        let lock = Lock::acquire(path)?;
+        let lock = lock::acquire(path)?;
         let index = Index::open(path)?;
         output::check(path, [])?;
         Ok(Self { index, path, threads, _lock: lock })

@@ -3,6 +3,7 @@
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
+use pulp::x86::V3;
 
 use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, compress_orders};
 use super::{LANES, LINE, Lanes};
@@ -29,20 +30,28 @@ macro_rules! each {
     };
 }
 
+pulp::simd_type! {
+    pub(crate) struct Features {
+        avx2: "avx2",
+        fma: "fma",
+        f16c: "f16c",
+        bmi1: "bmi1",
+        bmi2: "bmi2",
+        popcnt: "popcnt",
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Avx2(());
+pub(crate) struct Avx2(V3, Features);
 
 impl Avx2 {
     pub(super) fn detect() -> Option<Self> {
-        let supported = is_x86_feature_detected!("avx2")
-            && is_x86_feature_detected!("fma")
-            && is_x86_feature_detected!("f16c")
-            && is_x86_feature_detected!("popcnt");
-        supported.then_some(Self(()))
+        Some(Self(V3::try_new()?, Features::try_new()?))
     }
 }
 
 impl Lanes for Avx2 {
+    type Pulp = V3;
     type Floats = Floats;
     type Ints = Ints;
 
@@ -52,11 +61,12 @@ impl Lanes for Avx2 {
 
     #[inline(always)]
     fn enter<R>(self, kernel: impl FnOnce() -> R) -> R {
-        #[target_feature(enable = "avx2,fma,f16c,popcnt")]
-        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
-            kernel()
-        }
-        with_token! { enabled(kernel) }
+        self.1.vectorize(kernel)
+    }
+
+    #[inline(always)]
+    fn pulp(self) -> V3 {
+        self.0
     }
 
     #[inline(always)]
@@ -84,11 +94,6 @@ impl Lanes for Avx2 {
     }
 
     #[inline(always)]
-    fn splat(self, value: f32) -> Floats {
-        with_token! { [_mm256_set1_ps(value); 2] }
-    }
-
-    #[inline(always)]
     fn count_from(self, first: u32) -> Floats {
         with_token! {
             let numbers: Ints = cast(LANE_NUMBERS);
@@ -99,56 +104,6 @@ impl Lanes for Avx2 {
     #[inline(always)]
     fn to_floats(self, values: Ints) -> Floats {
         with_token! { each!(|i| _mm256_cvtepi32_ps(values[i])) }
-    }
-
-    #[inline(always)]
-    fn add(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| _mm256_add_ps(a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn sub(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| _mm256_sub_ps(a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn mul(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| _mm256_mul_ps(a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn min(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| _mm256_min_ps(a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn mul_add(self, a: Floats, b: Floats, c: Floats) -> Floats {
-        with_token! { each!(|i| _mm256_fmadd_ps(a[i], b[i], c[i])) }
-    }
-
-    #[inline(always)]
-    fn max(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| _mm256_max_ps(a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn sum(self, values: Floats) -> f32 {
-        with_token! {
-            let eight = _mm256_add_ps(values[0], values[1]);
-            let four = _mm_add_ps(_mm256_castps256_ps128(eight), _mm256_extractf128_ps::<1>(eight));
-            let two = _mm_add_ps(four, _mm_movehl_ps(four, four));
-            _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)))
-        }
-    }
-
-    #[inline(always)]
-    fn smallest(self, values: Floats) -> f32 {
-        with_token! {
-            let eight = _mm256_min_ps(values[0], values[1]);
-            let four = _mm_min_ps(_mm256_castps256_ps128(eight), _mm256_extractf128_ps::<1>(eight));
-            let two = _mm_min_ps(four, _mm_movehl_ps(four, four));
-            _mm_cvtss_f32(_mm_min_ss(two, _mm_movehdup_ps(two)))
-        }
     }
 
     #[inline(always)]
@@ -176,19 +131,19 @@ impl Lanes for Avx2 {
 
     /// Sums pairs of rows as 16-bit words, and the odd rows apart, which then separates the even ones.
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
+    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
         with_token! {
             let nibble = _mm256_set1_epi8(15);
             let mut sums = self.zero_ints();
-            for (codes, table) in codes.chunks(LINES_PER_FLUSH).zip(table.chunks(LINES_PER_FLUSH)) {
+            for (codes, lut) in codes.chunks(LINES_PER_FLUSH).zip(lut.chunks(LINES_PER_FLUSH)) {
                 let [mut mixed, mut odd] = self.zero_ints();
-                for (line, [low_table, high_table]) in codes.iter().zip(table) {
+                for (line, [low_lut, high_lut]) in codes.iter().zip(lut) {
                     prefetch_line(line.as_ptr().wrapping_offset(ahead));
-                    let [line, low_table, high_table]: [Ints; 3] = cast([*line, *low_table, *high_table]);
+                    let [line, low_lut, high_lut]: [Ints; 3] = cast([*line, *low_lut, *high_lut]);
                     for i in 0..2 {
-                        let low = _mm256_shuffle_epi8(low_table[i], _mm256_and_si256(line[i], nibble));
+                        let low = _mm256_shuffle_epi8(low_lut[i], _mm256_and_si256(line[i], nibble));
                         let shifted = _mm256_srli_epi16::<4>(line[i]);
-                        let high = _mm256_shuffle_epi8(high_table[i], _mm256_and_si256(shifted, nibble));
+                        let high = _mm256_shuffle_epi8(high_lut[i], _mm256_and_si256(shifted, nibble));
                         mixed = _mm256_add_epi16(mixed, _mm256_add_epi16(low, high));
                         let upper = _mm256_add_epi16(_mm256_srli_epi16::<8>(low), _mm256_srli_epi16::<8>(high));
                         odd = _mm256_add_epi16(odd, upper);

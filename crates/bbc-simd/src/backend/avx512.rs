@@ -3,6 +3,7 @@
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
+use pulp::x86::V4;
 
 use super::lanes::LANE_NUMBERS;
 use super::{LANES, LINE, Lanes};
@@ -11,23 +12,31 @@ use crate::gather::prefetch_line;
 type Floats = __m512;
 type Ints = __m512i;
 
+pulp::simd_type! {
+    pub(crate) struct Features {
+        avx512f: "avx512f",
+        avx512bw: "avx512bw",
+        avx512dq: "avx512dq",
+        avx512vl: "avx512vl",
+        avx512vbmi: "avx512vbmi",
+        avx512vnni: "avx512vnni",
+        bmi1: "bmi1",
+        bmi2: "bmi2",
+        popcnt: "popcnt",
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Avx512(());
+pub(crate) struct Avx512(V4, Features);
 
 impl Avx512 {
     pub(super) fn detect() -> Option<Self> {
-        let supported = is_x86_feature_detected!("avx512f")
-            && is_x86_feature_detected!("avx512bw")
-            && is_x86_feature_detected!("avx512dq")
-            && is_x86_feature_detected!("avx512vl")
-            && is_x86_feature_detected!("avx512vbmi")
-            && is_x86_feature_detected!("avx512vnni")
-            && is_x86_feature_detected!("popcnt");
-        supported.then_some(Self(()))
+        Some(Self(V4::try_new()?, Features::try_new()?))
     }
 }
 
 impl Lanes for Avx512 {
+    type Pulp = V4;
     type Floats = Floats;
     type Ints = Ints;
 
@@ -39,11 +48,12 @@ impl Lanes for Avx512 {
 
     #[inline(always)]
     fn enter<R>(self, kernel: impl FnOnce() -> R) -> R {
-        #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vbmi,avx512vnni,popcnt")]
-        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
-            kernel()
-        }
-        with_token! { enabled(kernel) }
+        self.1.vectorize(kernel)
+    }
+
+    #[inline(always)]
+    fn pulp(self) -> V4 {
+        self.0
     }
 
     #[inline(always)]
@@ -65,11 +75,6 @@ impl Lanes for Avx512 {
     }
 
     #[inline(always)]
-    fn splat(self, value: f32) -> Floats {
-        with_token! { _mm512_set1_ps(value) }
-    }
-
-    #[inline(always)]
     fn count_from(self, first: u32) -> Floats {
         with_token! { cast(_mm512_add_epi32(_mm512_set1_epi32(first as i32), cast(LANE_NUMBERS))) }
     }
@@ -77,46 +82,6 @@ impl Lanes for Avx512 {
     #[inline(always)]
     fn to_floats(self, values: Ints) -> Floats {
         with_token! { _mm512_cvtepi32_ps(values) }
-    }
-
-    #[inline(always)]
-    fn add(self, a: Floats, b: Floats) -> Floats {
-        with_token! { _mm512_add_ps(a, b) }
-    }
-
-    #[inline(always)]
-    fn sub(self, a: Floats, b: Floats) -> Floats {
-        with_token! { _mm512_sub_ps(a, b) }
-    }
-
-    #[inline(always)]
-    fn mul(self, a: Floats, b: Floats) -> Floats {
-        with_token! { _mm512_mul_ps(a, b) }
-    }
-
-    #[inline(always)]
-    fn min(self, a: Floats, b: Floats) -> Floats {
-        with_token! { _mm512_min_ps(a, b) }
-    }
-
-    #[inline(always)]
-    fn mul_add(self, a: Floats, b: Floats, c: Floats) -> Floats {
-        with_token! { _mm512_fmadd_ps(a, b, c) }
-    }
-
-    #[inline(always)]
-    fn max(self, a: Floats, b: Floats) -> Floats {
-        with_token! { _mm512_max_ps(a, b) }
-    }
-
-    #[inline(always)]
-    fn sum(self, values: Floats) -> f32 {
-        with_token! { _mm512_reduce_add_ps(values) }
-    }
-
-    #[inline(always)]
-    fn smallest(self, values: Floats) -> f32 {
-        with_token! { _mm512_reduce_min_ps(values) }
     }
 
     #[inline(always)]
@@ -132,20 +97,20 @@ impl Lanes for Avx512 {
     /// One permute brings each row's four bytes into its lane. Another looks all 64 nibbles up in four
     /// tables at once, and a dot product with ones sums them straight into 32 bits.
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
+    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
         with_token! {
             const KEEP_AND_MERGE: i32 = 0xea; // (a & b) | c
             let (nibble, ones) = (_mm512_set1_epi8(15), _mm512_set1_epi8(1));
             let column_starts = _mm512_set1_epi32(0x3020_1000);
             let (mut low_sums, mut high_sums) = (self.zero_ints(), self.zero_ints());
-            for (line, [low_table, high_table]) in codes.iter().zip(table) {
+            for (line, [low_lut, high_lut]) in codes.iter().zip(lut) {
                 prefetch_line(line.as_ptr().wrapping_offset(ahead));
                 let by_row = _mm512_permutexvar_epi8(cast(BY_ROW), cast(*line));
                 let shifted = _mm512_srli_epi16::<4>(by_row);
                 let low = _mm512_ternarylogic_epi32::<KEEP_AND_MERGE>(by_row, nibble, column_starts);
                 let high = _mm512_ternarylogic_epi32::<KEEP_AND_MERGE>(shifted, nibble, column_starts);
-                let low = _mm512_permutexvar_epi8(low, cast(*low_table));
-                let high = _mm512_permutexvar_epi8(high, cast(*high_table));
+                let low = _mm512_permutexvar_epi8(low, cast(*low_lut));
+                let high = _mm512_permutexvar_epi8(high, cast(*high_lut));
                 low_sums = _mm512_dpbusd_epi32(low_sums, low, ones);
                 high_sums = _mm512_dpbusd_epi32(high_sums, high, ones);
             }

@@ -1,13 +1,63 @@
 //! The operations that a backend provides. Every vector has 16 lanes, however many registers that takes.
+//!
+//! Float arithmetic is `pulp`'s, register by register. A backend adds what `pulp` lacks: the byte kernels,
+//! widening loads, bit masks and `compress`.
+
+use bytemuck::{cast_slice, cast_slice_mut};
+use pulp::Simd;
 
 pub(crate) const LANES: usize = 16;
 /// The bytes of a cache line, and of one vector.
 pub(crate) const LINE: usize = 64;
 
+type Register<L> = <<L as Lanes>::Pulp as Simd>::f32s;
+
+#[inline(always)]
+fn registers<L: Lanes>(values: &L::Floats) -> &[Register<L>] {
+    cast_slice(std::slice::from_ref(values))
+}
+
+#[inline(always)]
+fn registers_mut<L: Lanes>(values: &mut L::Floats) -> &mut [Register<L>] {
+    cast_slice_mut(std::slice::from_mut(values))
+}
+
+/// Defines a method that applies one of `pulp`'s operations to each register of its arguments.
+macro_rules! lane_wise {
+    ($(#[$doc:meta])* $name:ident($first:ident $(, $other:ident)*) = $operation:ident) => {
+        $(#[$doc])*
+        #[inline(always)]
+        fn $name(self, mut $first: Self::Floats $(, $other: Self::Floats)*) -> Self::Floats {
+            for (at, register) in registers_mut::<Self>(&mut $first).iter_mut().enumerate() {
+                *register = self.pulp().$operation(*register $(, registers::<Self>(&$other)[at])*);
+            }
+            $first
+        }
+    };
+}
+
+/// Defines a method that combines neighbouring registers until one is left, and then its lanes.
+macro_rules! reduction {
+    ($name:ident = $combine:ident, $reduce:ident) => {
+        #[inline(always)]
+        fn $name(self, mut values: Self::Floats) -> f32 {
+            let registers = registers_mut::<Self>(&mut values);
+            for level in (0..registers.len().ilog2()).rev() {
+                for at in 0..1 << level {
+                    registers[at] = self.pulp().$combine(registers[2 * at], registers[2 * at + 1]);
+                }
+            }
+            self.pulp().$reduce(registers[0])
+        }
+    };
+}
+
 /// A token that proves that the CPU has a backend's instructions.
 ///
 /// Operations take arrays of exactly the size that they touch, so the kernels above them need no `unsafe`.
 pub(crate) trait Lanes: Copy {
+    /// The token for float arithmetic.
+    type Pulp: Simd;
     /// Sixteen `f32`, or any 32-bit values on their way through `compress`.
     type Floats: bytemuck::Pod;
     /// Sixteen `i32`.
@@ -17,6 +67,7 @@ pub(crate) trait Lanes: Copy {
     const WIDE: bool = false;
 
     fn name(self) -> &'static str;
+    fn pulp(self) -> Self::Pulp;
 
     /// Runs `kernel` with the backend's instructions enabled. It must be `#[inline(always)]` to gain from that.
     fn enter<R>(self, kernel: impl FnOnce() -> R) -> R {
@@ -52,31 +103,46 @@ pub(crate) trait Lanes: Copy {
     fn load_u8(self, bytes: &[u8; LANES]) -> Self::Floats;
     /// The low and the high bfloat16 of each lane.
     fn load_bf16_pairs(self, bytes: &[u8; LINE]) -> (Self::Floats, Self::Floats);
-    fn splat(self, value: f32) -> Self::Floats;
     /// The bits of `first`, `first + 1` and so on.
     fn count_from(self, first: u32) -> Self::Floats;
 
     fn to_floats(self, values: Self::Ints) -> Self::Floats;
 
-    fn add(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
-    fn sub(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
-    fn mul(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
-    /// `a * b + c`.
-    fn mul_add(self, a: Self::Floats, b: Self::Floats, c: Self::Floats) -> Self::Floats;
-    /// The smaller one; `b` where `a` is NaN.
-    fn min(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
-    /// The larger one, where neither is NaN.
-    fn max(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
-    fn sum(self, values: Self::Floats) -> f32;
-    fn smallest(self, values: Self::Floats) -> f32;
+    #[inline(always)]
+    fn splat(self, value: f32) -> Self::Floats {
+        let mut values = bytemuck::Zeroable::zeroed();
+        for register in registers_mut::<Self>(&mut values) {
+            *register = self.pulp().splat_f32s(value);
+        }
+        values
+    }
+
+    lane_wise!(add(a, b) = add_f32s);
+    lane_wise!(sub(a, b) = sub_f32s);
+    lane_wise!(mul(a, b) = mul_f32s);
+    lane_wise!(
+        /// `a * b + c`.
+        mul_add(a, b, c) = mul_add_e_f32s
+    );
+    lane_wise!(
+        /// The smaller one; `b` where `a` is NaN.
+        min(a, b) = min_f32s
+    );
+    lane_wise!(
+        /// The larger one, where neither is NaN.
+        max(a, b) = max_f32s
+    );
+    reduction!(sum = add_f32s, reduce_sum_f32s);
+    reduction!(smallest = min_f32s, reduce_min_f32s);
+
     /// Bit i is set where `a[i] <= b[i]`.
     fn at_most(self, a: Self::Floats, b: Self::Floats) -> u16;
     /// Moves the lanes that `mask` picks to the front. The other lanes hold anything.
     fn compress(self, mask: u16, values: Self::Floats) -> [f32; LANES];
 
-    /// For each of 16 rows, the sum of the table entries that its 4-bit codes pick: see `BlockLayout`.
+    /// For each of 16 rows, the sum of the LUT entries that its 4-bit codes pick: see `BlockLayout`.
     /// With each line, it prefetches the one `ahead` bytes on: bursts would leave the memory idle between them.
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Self::Ints;
+    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Self::Ints;
     /// The dot product of the low nibbles of `codes` with `low`, plus that of the high ones with `high`.
     fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32;
     /// Adds to lane i the dot product of `quad` with bytes 4i to 4i + 3 of `quads`, which are below 128.

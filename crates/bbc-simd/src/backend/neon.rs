@@ -1,9 +1,10 @@
 //! NEON, with or without the dot-product extension. A vector is four registers.
 
 use std::arch::aarch64::*;
-use std::arch::{asm, is_aarch64_feature_detected};
+use std::arch::asm;
 
 use bytemuck::cast;
+use pulp::aarch64;
 
 use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, compress_orders};
 use super::{LANES, LINE, Lanes};
@@ -38,14 +39,19 @@ macro_rules! each {
     };
 }
 
+pulp::simd_type! {
+    pub(crate) struct DotProducts {
+        dotprod: "dotprod",
+    }
+}
+
+/// It holds the second token if `DOT`.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Neon<const DOT: bool>(());
+pub(crate) struct Neon<const DOT: bool>(aarch64::Neon, Option<DotProducts>);
 
 impl<const DOT: bool> Neon<DOT> {
     pub(super) fn detect() -> Option<Self> {
-        let supported =
-            is_aarch64_feature_detected!("neon") && (!DOT || is_aarch64_feature_detected!("dotprod"));
-        supported.then_some(Self(()))
+        Some(Self(aarch64::Neon::try_new()?, if DOT { Some(DotProducts::try_new()?) } else { None }))
     }
 
     /// Adds to each lane the dot product of its four bytes of `a` and of `b`.
@@ -76,6 +82,7 @@ fn sdot(mut sums: int32x4_t, a: int8x16_t, b: int8x16_t) -> int32x4_t {
 }
 
 impl<const DOT: bool> Lanes for Neon<DOT> {
+    type Pulp = aarch64::Neon;
     type Floats = Floats;
     type Ints = Ints;
 
@@ -85,11 +92,15 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
 
     #[inline(always)]
     fn enter<R>(self, kernel: impl FnOnce() -> R) -> R {
-        #[target_feature(enable = "dotprod")]
-        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
-            kernel()
+        match self.1 {
+            Some(dot_products) if DOT => dot_products.vectorize(kernel),
+            _ => kernel(),
         }
-        with_token! { if DOT { enabled(kernel) } else { kernel() } }
+    }
+
+    #[inline(always)]
+    fn pulp(self) -> aarch64::Neon {
+        self.0
     }
 
     #[inline(always)]
@@ -121,11 +132,6 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
     }
 
     #[inline(always)]
-    fn splat(self, value: f32) -> Floats {
-        with_token! { [vdupq_n_f32(value); 4] }
-    }
-
-    #[inline(always)]
     fn count_from(self, first: u32) -> Floats {
         with_token! {
             let numbers: Ints = cast(LANE_NUMBERS);
@@ -138,48 +144,10 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
         with_token! { each!(|i| vcvtq_f32_s32(values[i])) }
     }
 
-    #[inline(always)]
-    fn add(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| vaddq_f32(a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn sub(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| vsubq_f32(a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn mul(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| vmulq_f32(a[i], b[i])) }
-    }
-
+    /// NEON's own minimum, which `pulp` uses, passes a NaN on.
     #[inline(always)]
     fn min(self, a: Floats, b: Floats) -> Floats {
         with_token! { each!(|i| vbslq_f32(vcltq_f32(a[i], b[i]), a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn mul_add(self, a: Floats, b: Floats, c: Floats) -> Floats {
-        with_token! { each!(|i| vfmaq_f32(c[i], a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn max(self, a: Floats, b: Floats) -> Floats {
-        with_token! { each!(|i| vmaxq_f32(a[i], b[i])) }
-    }
-
-    #[inline(always)]
-    fn sum(self, values: Floats) -> f32 {
-        with_token! {
-            vaddvq_f32(vaddq_f32(vaddq_f32(values[0], values[1]), vaddq_f32(values[2], values[3])))
-        }
-    }
-
-    #[inline(always)]
-    fn smallest(self, values: Floats) -> f32 {
-        with_token! {
-            vminvq_f32(vminq_f32(vminq_f32(values[0], values[1]), vminq_f32(values[2], values[3])))
-        }
     }
 
     #[inline(always)]
@@ -206,17 +174,17 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
     }
 
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
+    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
         with_token! {
             let mut sums = self.zero_ints();
-            for (codes, table) in codes.chunks(LINES_PER_FLUSH).zip(table.chunks(LINES_PER_FLUSH)) {
+            for (codes, lut) in codes.chunks(LINES_PER_FLUSH).zip(lut.chunks(LINES_PER_FLUSH)) {
                 let mut words = [vdupq_n_u16(0); 2];
-                for (line, [low_table, high_table]) in codes.iter().zip(table) {
+                for (line, [low_lut, high_lut]) in codes.iter().zip(lut) {
                     prefetch_line(line.as_ptr().wrapping_offset(ahead));
-                    let [line, low_table, high_table]: [[uint8x16_t; 4]; 3] = cast([*line, *low_table, *high_table]);
+                    let [line, low_lut, high_lut]: [[uint8x16_t; 4]; 3] = cast([*line, *low_lut, *high_lut]);
                     for i in 0..4 {
-                        let low = vqtbl1q_u8(low_table[i], vandq_u8(line[i], vdupq_n_u8(15)));
-                        let high = vqtbl1q_u8(high_table[i], vshrq_n_u8::<4>(line[i]));
+                        let low = vqtbl1q_u8(low_lut[i], vandq_u8(line[i], vdupq_n_u8(15)));
+                        let high = vqtbl1q_u8(high_lut[i], vshrq_n_u8::<4>(line[i]));
                         words[0] = vaddq_u16(words[0], vaddl_u8(vget_low_u8(low), vget_low_u8(high)));
                         words[1] = vaddq_u16(words[1], vaddl_high_u8(low, high));
                     }

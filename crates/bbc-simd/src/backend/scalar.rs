@@ -11,11 +11,17 @@ pub(crate) struct Scalar;
 type Floats = [f32; LANES];
 
 impl Lanes for Scalar {
+    type Pulp = pulp::Scalar;
     type Floats = Floats;
     type Ints = [i32; LANES];
 
     fn name(self) -> &'static str {
         "scalar"
+    }
+
+    #[inline(always)]
+    fn pulp(self) -> pulp::Scalar {
+        pulp::Scalar
     }
 
     #[inline(always)]
@@ -35,11 +41,6 @@ impl Lanes for Scalar {
     }
 
     #[inline(always)]
-    fn splat(self, value: f32) -> Floats {
-        [value; LANES]
-    }
-
-    #[inline(always)]
     fn count_from(self, first: u32) -> Floats {
         from_fn(|lane| f32::from_bits(first.wrapping_add(lane as u32)))
     }
@@ -49,44 +50,10 @@ impl Lanes for Scalar {
         values.map(|value| value as f32)
     }
 
-    #[inline(always)]
-    fn add(self, a: Floats, b: Floats) -> Floats {
-        from_fn(|lane| a[lane] + b[lane])
-    }
-
-    #[inline(always)]
-    fn sub(self, a: Floats, b: Floats) -> Floats {
-        from_fn(|lane| a[lane] - b[lane])
-    }
-
-    #[inline(always)]
-    fn mul(self, a: Floats, b: Floats) -> Floats {
-        from_fn(|lane| a[lane] * b[lane])
-    }
-
-    #[inline(always)]
-    fn mul_add(self, a: Floats, b: Floats, c: Floats) -> Floats {
-        from_fn(|lane| a[lane] * b[lane] + c[lane])
-    }
-
-    #[inline(always)]
-    fn min(self, a: Floats, b: Floats) -> Floats {
-        from_fn(|lane| if a[lane] < b[lane] { a[lane] } else { b[lane] })
-    }
-
-    #[inline(always)]
-    fn max(self, a: Floats, b: Floats) -> Floats {
-        from_fn(|lane| if a[lane] > b[lane] { a[lane] } else { b[lane] })
-    }
-
+    /// From left to right, which rounds otherwise than the tree of the other backends.
     #[inline(always)]
     fn sum(self, values: Floats) -> f32 {
         values.iter().sum()
-    }
-
-    #[inline(always)]
-    fn smallest(self, values: Floats) -> f32 {
-        values.into_iter().fold(f32::INFINITY, f32::min)
     }
 
     #[inline(always)]
@@ -105,9 +72,9 @@ impl Lanes for Scalar {
     }
 
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], table: &[[[u8; LINE]; 2]], ahead: isize) -> Self::Ints {
+    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Self::Ints {
         let mut sums = [0; LANES];
-        for (line, [low, high]) in codes.iter().zip(table) {
+        for (line, [low, high]) in codes.iter().zip(lut) {
             prefetch_line(line.as_ptr().wrapping_offset(ahead));
             for (at, &code) in line.iter().enumerate() {
                 let column = at / LANES * LANES;

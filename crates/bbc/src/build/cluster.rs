@@ -1,12 +1,11 @@
 //! From rows to lists: k-means on a sample, then the true mean of all rows that go to each centroid.
 
-use bbc_ivf::internal::{KMEANS_ROUNDS, Means, fit_watched};
+use bbc_ivf::internal::{KMEANS_ROUNDS, ListId, Means, fit_watched};
 use bbc_ivf::{Assigner, KMeans};
 use bbc_simd::Simd;
 
-use crate::Result;
-use crate::lists::{List, Lists};
-use crate::space::{Settings, Space};
+use crate::api::Result;
+use crate::data::{List, Lists, Settings, Space};
 use crate::threads::Workers;
 
 /// Up to `lists` centroids for `sample`, and at least one.
@@ -59,26 +58,25 @@ impl<'a> Clusters<'a> {
     /// Makes a list of each cluster that has rows: the first becomes list `first` and the others are appended.
     /// Returns the list of each row, and the rows of each new list.
     pub(crate) fn into_lists(
-        mut self,
+        self,
         space: &Space,
         lists: &mut Lists,
-        first: usize,
-    ) -> (Vec<u32>, Vec<u32>) {
+        first: ListId,
+    ) -> (Vec<ListId>, Vec<u32>) {
         let (mut numbers, mut counts, mut rotated) =
-            (vec![0; self.squared_distances.len()], Vec::new(), Vec::new());
+            (vec![first; self.squared_distances.len()], Vec::new(), Vec::new());
         for (cluster, &rows) in self.means.counts().iter().enumerate() {
             if rows == 0 && !self.assigned.is_empty() {
                 continue;
             }
             let centroid: Vec<_> = self.means.mean(cluster).collect();
             let radius = (self.squared_distances[cluster] / rows.max(1) as f64).sqrt() as f32;
-            let number = if counts.is_empty() { first } else { lists.len() };
+            let number = if counts.is_empty() { first } else { lists.next_id() };
             space.rotate(&centroid, &mut rotated);
             lists.set(number, List::new(space, &centroid, radius, rows), &centroid, &rotated);
-            numbers[cluster] = number as u32;
+            numbers[cluster] = number;
             counts.push(rows as u32);
         }
-        self.assigned.iter_mut().for_each(|list| *list = numbers[*list as usize]);
-        (self.assigned, counts)
+        (self.assigned.into_iter().map(|cluster| numbers[cluster as usize]).collect(), counts)
     }
 }

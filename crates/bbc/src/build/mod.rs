@@ -1,4 +1,4 @@
-//! From a source of vectors to an index, in three passes: survey, assign, encode.
+//! From a source of vectors to an data, in three passes: survey, assign, encode.
 
 mod cluster;
 mod encode;
@@ -9,58 +9,39 @@ mod survey;
 use std::fs::File;
 use std::path::Path;
 
-pub(crate) use cluster::{Clusters, train_centroids};
-pub(crate) use encode::{Batch, Job};
-pub(crate) use passes::Passes;
-pub(crate) use survey::check_distinct;
-
 use bbc_ivf::Assigner;
-use bbc_ivf::internal::Means;
+use bbc_ivf::internal::{ListId, Means};
 use bbc_quant::internal::{Codec, train_pq, training_rows};
 use bbc_simd::internal::Measure;
+use bbc_storage::internal::{PAGE, Replacement, RowStore, RowsMut, Slot};
+pub(crate) use cluster::{Clusters, train_centroids};
+pub(crate) use encode::{Batch, Placement};
+pub(crate) use passes::Passes;
+pub(crate) use sketch::sketch_lists;
+pub(crate) use survey::check_distinct;
 
-use crate::file::Replacement;
-use crate::index::History;
-use crate::lists::Lists;
-use crate::memory::{Image, allocate, map_new_file};
-use crate::rows::{Column, PAGE, RowStore, RowsMut, Widths};
-use crate::space::{Settings, Space};
+use crate::api::{BuildOptions, Error, Quantizer, Result, VectorSource, check_dim, simd_backend};
+use crate::calibrate::recalibrate;
+use crate::data::{Data, History, Lists, Settings, Space};
+use crate::file::finish_file;
 use crate::threads::Workers;
-use crate::vectors::check_dim;
-use crate::{BuildOptions, Error, Index, Quantizer, Result, VectorSource};
 
-impl Index {
-    /// Builds an index in memory, and calibrates it on its own rows. The source may have no rows at all.
-    ///
-    /// # Errors
-    /// If a value is not finite or larger than 1e15, an id is repeated, or an option is out of range.
-    pub fn build(source: &dyn VectorSource, options: &BuildOptions) -> Result<Self> {
-        build_new(source, options, None)
-    }
-
-    /// Builds an index into a file, without holding the vectors or the index in memory, and maps it.
-    ///
-    /// # Errors
-    /// As [`build`](Self::build), or if the file cannot be written. An older file at `path` then stays whole.
-    pub fn build_file(
-        source: &dyn VectorSource,
-        path: impl AsRef<Path>,
-        options: &BuildOptions,
-    ) -> Result<Self> {
-        let path = path.as_ref();
-        let write = || {
-            let replacement = Replacement::new(path)?;
-            let mut index = build_new(source, options, Some(replacement.file()))?;
-            index.finish_file(replacement.file(), &options.work.progress)?;
-            index.home = Some(replacement.commit(&options.work.progress)?);
-            Ok(index)
-        };
-        write().map_err(|error: Error| error.in_file(path))
-    }
+pub(crate) fn build(source: &dyn VectorSource, options: &BuildOptions) -> Result<Data> {
+    build_new(source, options, None)
 }
 
-fn build_new(source: &dyn VectorSource, options: &BuildOptions, file: Option<&File>) -> Result<Index> {
-    crate::simd_backend()?;
+pub(crate) fn build_file(source: &dyn VectorSource, path: &Path, options: &BuildOptions) -> Result<Data> {
+    let write = || {
+        let replacement = Replacement::new(path)?;
+        let mut data = build_new(source, options, Some(replacement.file()))?;
+        data.spill_directory = Some(finish_file(&data, replacement, &options.work.progress)?);
+        Ok(data)
+    };
+    write().map_err(|error: Error| error.in_file(path))
+}
+
+fn build_new(source: &dyn VectorSource, options: &BuildOptions, file: Option<&File>) -> Result<Data> {
+    simd_backend()?;
     check_dim(source.dim())?;
     if options.nlist == Some(0) {
         return Err(Error::invalid("nlist must be at least 1"));
@@ -68,13 +49,13 @@ fn build_new(source: &dyn VectorSource, options: &BuildOptions, file: Option<&Fi
     let BuildOptions { metric, quantizer, store, nlist, seed, .. } = *options;
     let settings = Settings { dim: source.dim(), metric, quantizer, store, nlist, seed };
     let workers = Workers::new(&options.work, usize::MAX)?;
-    let mut index = build(&Passes::of_input(source, settings, &workers), file)?;
-    index.recalibrate(Vec::new(), &options.work)?;
-    Ok(index)
+    let mut data = build_uncalibrated(&Passes::of_input(source, settings, &workers), file)?;
+    recalibrate(&mut data, Vec::new(), &options.work)?;
+    Ok(data)
 }
 
-/// An index without a calibration, whose rows lie in `file` if there is one.
-pub(crate) fn build(passes: &Passes<'_>, file: Option<&File>) -> Result<Index> {
+/// Its rows lie in `file` if there is one.
+pub(crate) fn build_uncalibrated(passes: &Passes<'_>, file: Option<&File>) -> Result<Data> {
     let (settings, workers) = (passes.settings, passes.workers);
     let survey = survey::survey(passes)?;
     let centroids = train_centroids(&survey.sample, &settings, survey.lists, workers)?;
@@ -92,44 +73,33 @@ pub(crate) fn build(passes: &Passes<'_>, file: Option<&File>) -> Result<Index> {
         Ok(())
     })?;
     let mut lists = Lists::with_capacity(&space, centroids.len() / settings.dim);
-    let (assigned, counts) = clusters.into_lists(&space, &mut lists, 0);
+    let (assigned, counts) = clusters.into_lists(&space, &mut lists, ListId(0));
     lists.pack(counts);
 
-    let rows = new_rows(space.widths(), survey.rows, file, |image| {
+    let rows = RowStore::create(space.widths(), survey.rows, file, |image| {
         let ranges = space.widths().ranges(survey.rows, PAGE);
         let mut out = RowsMut::new(image, ranges, space.widths(), 0);
         let mut free: Vec<_> = lists.iter().map(|list| list.extents[0].clone()).collect();
         let mut assigned = assigned.iter();
-        passes.run("encoding", Some(survey.rows), |rows, ids| {
-            let job =
-                |(row, &list): (usize, &u32)| Some(Job { slot: free[list as usize].next()?, list, row });
-            let jobs = (0..ids.len()).zip(&mut assigned).filter_map(job).collect();
-            workers.run(|| Batch { space: &space, lists: &lists, rows, ids }.encode(jobs, &mut out));
-            Ok(())
-        })?;
-        Ok(())
+        passes
+            .run("encoding", Some(survey.rows), |rows, ids| {
+                let place = |(row, &list): (usize, &ListId)| {
+                    Some(Placement { slot: Slot(free[list.index()].next()?), list, row })
+                };
+                let placements = (0..ids.len()).zip(&mut assigned).filter_map(place).collect();
+                workers
+                    .run(|| Batch { space: &space, lists: &lists, rows, ids }.encode(placements, &mut out));
+                Ok(())
+            })
+            .map(drop)
     })?;
 
     let history =
         History { highest_id: survey.highest_id, clustered_rows: survey.rows as u64, ..History::default() };
-    let mut index = Index::new(space, lists, rows, history);
-    index.sketch_lists(&(0..index.nlist()).collect::<Vec<_>>(), workers)?;
-    Ok(index)
-}
-
-/// The columns of `rows` rows, in `file` or else in memory. `fill` writes them into the image of an index file.
-pub(crate) fn new_rows(
-    widths: Widths,
-    rows: usize,
-    file: Option<&File>,
-    fill: impl FnOnce(&mut [u8]) -> Result<()>,
-) -> Result<RowStore> {
-    let ranges = widths.ranges(rows, PAGE);
-    let bytes = ranges[Column::Ids as usize].end;
-    let mut memory = file.map_or_else(|| allocate(bytes), |file| map_new_file(file, bytes))?;
-    fill(&mut memory)?;
-    let image = file.map_or(Ok(Image::Owned(memory)), Image::map)?;
-    Ok(RowStore::new(image, ranges, widths, rows))
+    let mut data = Data::new(space, lists, rows, history);
+    let all: Vec<_> = data.lists.ids().collect();
+    sketch_lists(&mut data, &all, workers)?;
+    Ok(data)
 }
 
 fn train_codec(

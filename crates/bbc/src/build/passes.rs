@@ -1,9 +1,10 @@
 //! Reading a source from start to end, checked and prepared, in pieces of bounded size.
 
-use crate::rows::check_row_count;
-use crate::space::Settings;
+use bbc_storage::internal::check_row_count;
+
+use crate::api::{Error, Result, VectorSource};
+use crate::data::Settings;
 use crate::threads::Workers;
-use crate::{Error, Result, VectorSource};
 
 /// The values handled at once: enough to keep many threads busy, and few enough to stay in the last cache.
 const PIECE_VALUES: usize = 1 << 21;

@@ -1,16 +1,16 @@
 //! The first pass: count the rows, check their ids, and draw the sample that k-means is trained on.
 
 use bbc_ivf::default_list_count;
+use bbc_storage::internal::Encoding;
 
-use super::Passes;
-use crate::encoding::Encoding;
-use crate::space::Settings;
-use crate::{Error, Result};
+use super::passes::Passes;
+use crate::api::{Error, Result};
+use crate::data::Settings;
 
 /// The sampled rows for each list. Few will do, since each centroid ends as the mean of all its rows.
 const ROWS_PER_LIST: usize = 40;
 /// Enough to train a quantizer, however few the lists.
-const FEWEST_ROWS: usize = 16_384;
+const MIN_SAMPLED_ROWS: usize = 16_384;
 /// Lists get fewer sampled rows, down to a quarter, to keep the sample under this.
 const SAMPLE_BYTES: usize = 400 << 20;
 
@@ -24,7 +24,7 @@ pub(super) struct Survey {
 
 pub(super) fn survey(passes: &Passes<'_>) -> Result<Survey> {
     let settings = &passes.settings;
-    let mut encoding = Encoding::narrowest(settings.store);
+    let mut encoding = settings.narrowest_encoding();
     let mut sample = Sample { settings, values: Vec::new(), tickets: Vec::new(), winning: u64::MAX, seen: 0 };
     let mut all_ids = Vec::new();
     let rows = passes.run("reading", None, |rows, ids| {
@@ -88,7 +88,7 @@ impl Sample<'_> {
 
     fn wanted(&self) -> usize {
         let for_lists = ROWS_PER_LIST * list_count(self.settings, self.seen);
-        for_lists.max(FEWEST_ROWS).min(SAMPLE_BYTES / (4 * self.settings.dim)).max(for_lists / 4)
+        for_lists.max(MIN_SAMPLED_ROWS).min(SAMPLE_BYTES / (4 * self.settings.dim)).max(for_lists / 4)
     }
 
     fn thin(&mut self) {

@@ -5,61 +5,32 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 
-use bbc_quant::internal::{Codec, CodecParts, Spread};
+use bbc_quant::internal::{Codec, CodecParts, Moments};
+use bbc_storage::internal::{
+    Access, Column, Encoding, Header, Image, ListRecord, RowStore, Section, allocate, folder_of, names,
+    require_regular_file,
+};
 
-use super::header::{self, Header, ListRecord, Section, column_name};
-use super::replace::{folder_of, require_regular_file};
-use crate::calibration::Calibration;
-use crate::encoding::Encoding;
-use crate::index::History;
-use crate::lists::{List, Lists};
-use crate::memory::{Access, Image, allocate};
-use crate::rows::{Column, RowStore};
-use crate::space::{Settings, Space};
-use crate::vectors::check_dim;
-use crate::{Error, Index, OpenOptions, Progress, Result, Store};
+use crate::api::{Error, OpenOptions, Progress, Result, Store, check_dim, simd_backend};
+use crate::data::{Data, History, List, Lists, Settings, Space};
+use crate::recall::Calibration;
 
 /// The bytes read between two looks at the progress handle.
 const STEP: usize = 16 << 20;
 
-impl Index {
-    /// Maps a saved index.
-    ///
-    /// The file may be replaced or deleted while it is open, as [`save`](Self::save) does, but no program may
-    /// write into it or shorten it.
-    ///
-    /// # Errors
-    /// If the file cannot be read, is no index, is damaged, or comes from a newer version.
-    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Self::open_with(path, &OpenOptions::new())
-    }
-
-    /// [`open`](Self::open), with the choice to load the file or to verify it.
-    ///
-    /// # Errors
-    /// As [`open`](Self::open).
-    pub fn open_with(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
-        open(path.as_ref(), options).map_err(|error| error.in_file(path.as_ref()))
-    }
-
-    /// Verifies and copies the bytes of a saved index.
-    ///
-    /// # Errors
-    /// If they are no index, are damaged, or come from a newer version.
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        Header::read(bytes)?;
-        let options = OpenOptions::new().verify(true);
-        assemble(load(bytes, bytes.len(), &options.progress)?, &options)
-    }
+pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Data> {
+    Header::read(bytes)?;
+    let options = OpenOptions::new().verify(true);
+    assemble(load(bytes, bytes.len(), &options.progress)?, &options)
 }
 
-fn open(path: &Path, options: &OpenOptions) -> Result<Index> {
+pub(crate) fn open(path: &Path, options: &OpenOptions) -> Result<Data> {
     // Opening a pipe would wait for a writer.
     require_regular_file(&std::fs::metadata(path)?)?;
     let file = File::open(path)?;
     let mapped = Image::map(&file)?;
     if options.mmap {
-        return Ok(Index { home: Some(folder_of(path)?), ..assemble(mapped, options)? });
+        return Ok(Data { spill_directory: Some(folder_of(path)?), ..assemble(mapped, options)? });
     }
     let bytes = mapped.bytes(Access::Scattered);
     Header::read(bytes)?;
@@ -76,8 +47,8 @@ fn load(mut source: impl Read, bytes: usize, progress: &Progress) -> Result<Imag
     Ok(Image::Owned(memory))
 }
 
-fn assemble(image: Image, options: &OpenOptions) -> Result<Index> {
-    crate::simd_backend()?;
+fn assemble(image: Image, options: &OpenOptions) -> Result<Data> {
+    simd_backend()?;
     let bytes = image.bytes(Access::Sequential);
     let file = Parsed { header: Header::read(bytes)?, bytes };
     if options.verify {
@@ -92,7 +63,7 @@ fn assemble(image: Image, options: &OpenOptions) -> Result<Index> {
     } = file.header;
     let history = History { highest_id, clustered_rows, changes_since_clustering, changes_since_calibration };
     let rows = RowStore::new(image, ranges, space.widths(), rows as usize);
-    Ok(Index { calibration, ..Index::new(space, lists, rows, history) })
+    Ok(Data { calibration, ..Data::new(space, lists, rows, history) })
 }
 
 struct Parsed<'a> {
@@ -153,49 +124,50 @@ impl<'a> Parsed<'a> {
             return Err(Error::damaged("its header contradicts itself"));
         }
         let parts = CodecParts {
-            rotation: self.floats(header::ROTATION, None)?.to_vec(),
-            codebook: self.floats(header::CODEBOOK, None)?.to_vec(),
-            fine_steps: self.floats(header::FINE_STEPS, None)?.to_vec(),
+            rotation: self.floats(names::ROTATION, None)?.to_vec(),
+            codebook: self.floats(names::CODEBOOK, None)?.to_vec(),
+            fine_steps: self.floats(names::FINE_STEPS, None)?.to_vec(),
             spread: header.spread,
             fine_share: header.fine_share,
         };
-        let codec = Codec::from_parts(settings.dim, parts).ok_or_else(|| misfit(header::CODEBOOK))?;
-        let origin = self.floats(header::ORIGIN, Some(settings.dim))?.to_vec();
+        let codec = Codec::from_parts(settings.dim, parts).ok_or_else(|| misfit(names::CODEBOOK))?;
+        let origin = self.floats(names::ORIGIN, Some(settings.dim))?.to_vec();
         Ok(Space { settings, encoding, origin, codec, has_fine_codes: header.has_fine_codes })
     }
 
     fn lists(&self, space: &Space) -> Result<Lists> {
-        let records: &[ListRecord] = self.table(header::LISTS, None)?;
+        let records: &[ListRecord] = self.table(names::LISTS, None)?;
         let rows: u64 = records.iter().map(|record| u64::from(record.rows)).sum();
         if records.is_empty()
             || rows != self.header.rows.into()
-            || !records.iter().all(|record| all_finite(&record.spread))
+            || !records.iter().all(|record| all_finite(&record.moments))
         {
-            return Err(misfit(header::LISTS));
+            return Err(misfit(names::LISTS));
         }
         let (dim, rotated_dim, sketch_bytes) =
             (space.settings.dim, space.rotated_dim(), space.codec.layout().block_bytes());
-        let centroids = self.floats(header::CENTROIDS, Some(records.len() * dim))?.chunks_exact(dim);
+        let centroids = self.floats(names::CENTROIDS, Some(records.len() * dim))?.chunks_exact(dim);
         let rotated = self
-            .floats(header::ROTATED_CENTROIDS, Some(records.len() * rotated_dim))?
+            .floats(names::ROTATED_CENTROIDS, Some(records.len() * rotated_dim))?
             .chunks_exact(rotated_dim);
         let sketches =
-            self.table(header::SKETCHES, Some(records.len() * sketch_bytes))?.chunks_exact(sketch_bytes);
+            self.table(names::SKETCHES, Some(records.len() * sketch_bytes))?.chunks_exact(sketch_bytes);
 
         let mut lists = Lists::with_capacity(space, records.len());
-        for (number, (((record, centroid), rotated), sketch)) in
-            records.iter().zip(centroids).zip(rotated).zip(sketches).enumerate()
+        for (((record, centroid), rotated), sketch) in
+            records.iter().zip(centroids).zip(rotated).zip(sketches)
         {
             let ListRecord {
-                own_table, centred_rows, changes, spread: [mean, deviation, radius, rest], ..
+                own_table, centred_rows, changes, moments: [mean, deviation, radius, rest], ..
             } = *record;
+            let number = lists.next_id();
             lists.set(
                 number,
-                List { own_table: own_table != 0, centred_rows, changes, ..List::default() },
+                List { per_list_lut: own_table != 0, centred_rows, changes, ..List::default() },
                 centroid,
                 rotated,
             );
-            lists.set_sketch(number, Spread { mean, deviation, radius, rest }, sketch);
+            lists.set_sketch(number, Moments { mean, deviation, radius, rest }, sketch);
         }
         lists.pack(records.iter().map(|record| record.rows));
         Ok(lists)
@@ -203,7 +175,7 @@ impl<'a> Parsed<'a> {
 
     fn columns(&self, space: &Space) -> Result<[Range<usize>; 4]> {
         let mut ranges = space.widths().ranges(self.header.rows as usize, 0);
-        for (range, name) in ranges.iter_mut().zip(Column::ALL.map(column_name)) {
+        for (range, name) in ranges.iter_mut().zip(Column::ALL.map(names::of_column)) {
             let found = self.header.section(name)?.range();
             *range = Some(found).filter(|found| found.len() == range.len()).ok_or_else(|| misfit(name))?;
         }
@@ -211,10 +183,10 @@ impl<'a> Parsed<'a> {
     }
 
     fn calibration(&self, space: &Space) -> Result<Calibration> {
-        let (recalls, queries) = (self.floats(header::RECALLS, None)?, self.floats(header::QUERIES, None)?);
+        let (recalls, queries) = (self.floats(names::RECALLS, None)?, self.floats(names::QUERIES, None)?);
         if !queries.len().is_multiple_of(space.settings.dim) {
-            return Err(misfit(header::QUERIES));
+            return Err(misfit(names::QUERIES));
         }
-        Calibration::from_floats(recalls, queries.to_vec()).ok_or_else(|| misfit(header::RECALLS))
+        Calibration::from_floats(recalls, queries.to_vec()).ok_or_else(|| misfit(names::RECALLS))
     }
 }

@@ -5,17 +5,18 @@ use bbc_simd::Simd;
 
 use super::group::Group;
 use super::plan::{Plan, Request};
+use super::pool::GroupPool;
+use crate::api::{Result, Stats};
 use crate::threads::share_out;
-use crate::{Result, Stats};
 
 /// The most queries that share the reading of a list.
-const MOST_IN_GROUP: usize = 128;
+const MAX_IN_GROUP: usize = 128;
 /// The most results that a group works on at once, which bounds its memory.
 const GROUP_RESULTS: usize = 3 << 19;
 /// The values of the queries among which the next one is picked.
 const WINDOW_VALUES: usize = 1 << 19;
 /// For a smaller k, picking costs more than it saves.
-const LEAST_K_TO_PICK: usize = 2000;
+const MIN_K_TO_PICK: usize = 2000;
 
 /// A query, and the places for its result.
 pub(super) struct Job<'a> {
@@ -27,14 +28,15 @@ pub(super) struct Job<'a> {
 
 pub(super) fn run<'a>(
     request: &Request<'_>,
+    pool: &GroupPool,
     mut jobs: impl ExactSizeIterator<Item = Job<'a>> + Send,
     threads: usize,
 ) -> Result<()> {
     let size = group_size(request, jobs.len(), threads);
-    let picks = matches!(request.plan, Plan::Cascade { .. }) && request.goal.k >= LEAST_K_TO_PICK;
+    let picks = matches!(request.plan, Plan::Cascade { .. }) && request.target.k >= MIN_K_TO_PICK;
     // Groups are formed one at a time, which must not keep many threads waiting.
     let window_len =
-        if picks { (WINDOW_VALUES / request.index.dim()).min(1024).min(8192 / threads) } else { 0 };
+        if picks { (WINDOW_VALUES / request.data.dim()).min(1024).min(8192 / threads) } else { 0 };
     let mut window = Vec::new();
     let next_group = || {
         window.extend(jobs.by_ref().take(window_len.max(size) - window.len()));
@@ -42,7 +44,7 @@ pub(super) fn run<'a>(
         Some(group).filter(|group| !group.is_empty())
     };
     share_out(threads, std::iter::from_fn(next_group), |groups| {
-        request.index.groups.with(|group| {
+        pool.with(|group| {
             for jobs in groups {
                 run_group(request, jobs, group)?;
             }
@@ -55,8 +57,8 @@ pub(super) fn run<'a>(
 fn group_size(request: &Request<'_>, queries: usize, threads: usize) -> usize {
     let most = match request.plan {
         Plan::Paper(_) | Plan::Flat { .. } => 1,
-        Plan::Exact => (2 * GROUP_RESULTS / request.goal.k).clamp(1, MOST_IN_GROUP),
-        Plan::Cascade { .. } => (GROUP_RESULTS / request.goal.k).clamp(1, MOST_IN_GROUP),
+        Plan::Exact => (2 * GROUP_RESULTS / request.target.k).clamp(1, MAX_IN_GROUP),
+        Plan::Cascade { .. } => (GROUP_RESULTS / request.target.k).clamp(1, MAX_IN_GROUP),
     };
     queries.div_ceil(queries.div_ceil(most * threads) * threads)
 }

@@ -1,177 +1,230 @@
-//! The default pipeline. One bit a dimension is read for every scanned row, four more for the rows that those
-//! leave in doubt, and the full vector only where the output needs it. This is the scan; `settle` has the rest.
+//! The default pipeline: the one loop that reads rows for a group of queries.
 //!
-//! Lists are scanned in rounds, each with the threshold that the one before it left. The order within a round
-//! therefore cannot change a result, and the queries of a group can visit each list together.
+//! Each query's `ProbePlanner` names lists and its `Cascade` names rows, and neither reads any. One bit a dimension
+//! is read for every scanned row, four more for the rows that those leave in doubt, and the full vector only where
+//! the output needs it. The order within a step cannot change a result, so each step is one sweep over the index,
+//! and what several queries want comes from memory once.
 
-use std::ops::Range;
+use bbc_ivf::internal::{Budget, ListId, PlannerScratch, ProbePlanner};
+use bbc_quant::internal::{ListQuery, Refiner, SketchReader};
+use bbc_rerank::internal::{Cascade, CascadeScratch, CascadeSettings, Outcome, Run, Scored};
+use bbc_simd::internal::{Candidates, Estimator, Gather, Measure, prefetch};
+use bbc_storage::internal::{Access, Column, Slot};
 
-use bbc_collector::internal::Selector;
-use bbc_quant::internal::ListQuery;
-use bbc_simd::internal::{Candidates, Estimator};
-
-use super::clock::Stage;
-use super::forecast::{Forecast, ForecastScratch, Round};
-use super::plan::{Effort, Probing, Request};
+use super::plan::{Probing, Request};
 use super::query::{Probe, Query};
-use super::settle::Verdicts;
-use crate::Result;
+use super::reuse::first;
+use crate::api::{Result, Stage};
+use crate::recall::SearchParams;
 
-/// A round scans at most this many times the rows of all rounds before it, since their threshold is too high.
-const GROWTH: usize = 3;
+/// The windows of a sweep for each query of the group. A window then holds at most half of what one query reads,
+/// which stays in the last cache.
+const WINDOWS_PER_QUERY: usize = 2;
 
-/// One query's way through the rounds.
+/// How a query lies to a list that it has scanned.
+#[derive(Clone, Copy, Debug)]
+struct Scanned {
+    list: ListId,
+    terms: (ListQuery, Estimator),
+}
+
+/// A list, a query that wants it, and the cost of its centroid.
+#[derive(Clone, Copy, Debug)]
+struct Visit {
+    list: ListId,
+    query: u32,
+    cost: f32,
+}
+
+/// One query's way through the pipeline.
 #[derive(Debug, Default)]
-pub(super) struct Cascade {
-    forecast: Forecast,
-    /// The lists of this round, and the costs of their centroids.
-    round: Vec<u32>,
-    round_costs: Vec<f32>,
-    is_last_round: bool,
-    /// With fixed probing, the lists of later rounds, the nearest last.
-    later: Vec<u32>,
-    /// The k-th smallest estimate so far, or the goal's ceiling if that is lower.
-    pub(super) threshold: f32,
-    pub(super) candidates: Candidates,
-    pub(super) runs: Vec<Run>,
-    pub(super) verdicts: Verdicts,
+struct State {
+    planner: ProbePlanner,
+    cascade: Cascade<Scanned>,
+    outcome: Outcome,
+    refined_runs: usize,
 }
 
-/// The candidates that came from one list.
-#[derive(Clone, Debug)]
-pub(super) struct Run {
-    pub(super) list: u32,
-    pub(super) span: Range<usize>,
-    pub(super) terms: (ListQuery, Estimator),
-}
-
-/// Memory that the queries of a group use in turn.
 #[derive(Debug, Default)]
-pub(super) struct CascadeScratch {
-    forecast: ForecastScratch,
-    selector: Selector,
-    /// A list, a query that wants it, and its place in that query's round.
-    visits: Vec<(u32, u32, u32)>,
+pub(super) struct CascadeSearch {
+    states: Vec<State>,
+    visits: Vec<Visit>,
+    costs: Vec<f32>,
+    planner: PlannerScratch,
+    cascade: CascadeScratch,
+    sketches: SketchReader,
+    refiner: Refiner,
 }
 
-/// The parts of a request that the cascade reads.
-#[derive(Clone, Copy)]
-pub(super) struct Pass<'a> {
-    pub(super) request: &'a Request<'a>,
-    pub(super) effort: Effort,
-    pub(super) probing: Probing,
-}
-
-impl Pass<'_> {
-    /// Routes and scans for all queries of a group.
-    pub(super) fn scan(
-        self,
+impl CascadeSearch {
+    /// The outcome of each query, with all the costs that it needs.
+    pub(super) fn run(
+        &mut self,
+        request: &Request<'_>,
+        params: SearchParams,
+        probing: Probing,
         queries: &mut [Query],
-        cascades: &mut [Cascade],
-        scratch: &mut CascadeScratch,
-    ) -> Result<()> {
-        for (query, cascade) in queries.iter_mut().zip(&mut *cascades) {
-            self.plan_first_round(query, cascade, scratch);
+    ) -> Result<impl Iterator<Item = &Outcome> + use<'_>> {
+        self.start(request, params, probing, queries);
+        while self.plan_visits(request, queries) {
+            self.scan(request, params.margins().reject, queries)?;
         }
-        let reach = self.effort.reach();
-        loop {
-            scratch.visits.clear();
-            for (number, (query, cascade)) in (0..).zip(queries.iter_mut().zip(&mut *cascades)) {
-                query.centroid_costs(self.request.index, &cascade.round, &mut cascade.round_costs);
-                scratch.visits.extend((0..).zip(&cascade.round).map(|(at, &list)| (list, number, at)));
-                query.stats.times.lap(Stage::Route);
-            }
-            if scratch.visits.is_empty() {
-                return Ok(());
-            }
-            scratch.visits.sort_unstable();
-            for (visit, &(list, number, at)) in scratch.visits.iter().enumerate() {
-                self.request.progress.check()?;
-                let (query, cascade) = (&mut queries[number as usize], &mut cascades[number as usize]);
-                let next = scratch.visits.get(visit + 1).map(|&(next, ..)| next).filter(|&next| next != list);
-                let probe = Probe {
-                    list,
-                    cost: cascade.round_costs[at as usize],
-                    next,
-                    limit: cascade.threshold,
-                    reach,
-                };
-                let start = cascade.candidates.len();
-                let terms = query.scan(self.request, probe, &mut cascade.candidates);
-                if cascade.candidates.len() > start {
-                    cascade.runs.push(Run { list, span: start..cascade.candidates.len(), terms });
+        for (query, state) in queries.iter_mut().zip(&mut self.states) {
+            state.cascade.split(|scanned| scanned.list.0, &mut state.outcome, &mut self.cascade);
+            query.stats.times.lap(Stage::Collect);
+        }
+        if request.data.space.has_fine_codes {
+            self.refine(request, queries)?;
+        }
+        self.score(request, queries)?;
+        Ok(self.states.iter().map(|state| &state.outcome))
+    }
+
+    fn start(
+        &mut self,
+        request: &Request<'_>,
+        params: SearchParams,
+        probing: Probing,
+        queries: &mut [Query],
+    ) {
+        let Request { data, target, output, eligible, .. } = *request;
+        let (measure, refines) = (data.space.settings.measure(), data.space.has_fine_codes);
+        let min_cost = if measure == Measure::SquaredDistance { 0.0 } else { f32::MIN };
+        let settings = CascadeSettings { target, output, margins: params.margins(), refines, min_cost };
+        let inverse_selectivity = data.len() as f64 / eligible.len() as f64;
+        let budget = Budget {
+            k: target.k,
+            radius: target.radius,
+            candidate_lists: params.candidate_lists(target.k as f64 * inverse_selectivity),
+            missed_share: params.missed_share(),
+        };
+        for (state, query) in first(&mut self.states, queries.len()).iter_mut().zip(queries) {
+            query.route(request);
+            state.cascade.start(settings);
+            state.refined_runs = 0;
+            match probing {
+                Probing::Fixed(nprobe) => state.planner.start_fixed(query.routes(request), nprobe, target.k),
+                Probing::Forecast => {
+                    let wanted = state.planner.start(query.routes(request), budget, &mut self.planner);
+                    let (lists, forecasts) = (ListId::numbers(wanted.lists), (wanted.means, wanted.inv_std));
+                    self.sketches.read(
+                        &data.lists.sketches(measure),
+                        (&query.lut, query.squared_norm),
+                        lists,
+                        forecasts,
+                    );
                 }
             }
-            for (query, cascade) in
-                queries.iter_mut().zip(&mut *cascades).filter(|(_, cascade)| !cascade.round.is_empty())
-            {
+        }
+    }
+
+    /// Gathers the lists that the planners name, and returns whether there are any.
+    fn plan_visits(&mut self, request: &Request<'_>, queries: &mut [Query]) -> bool {
+        self.visits.clear();
+        for ((number, query), state) in (0..).zip(queries).zip(&self.states) {
+            let lists = state.planner.round();
+            query.centroid_costs(request.data, lists, &mut self.costs);
+            self.visits.extend(lists.iter().zip(&self.costs).map(|(&list, &cost)| Visit {
+                list,
+                query: number,
+                cost,
+            }));
+            query.stats.times.lap(Stage::Route);
+        }
+        self.visits.sort_unstable_by_key(|visit| (visit.list, visit.query));
+        !self.visits.is_empty()
+    }
+
+    /// Scans one round, and plans the next.
+    fn scan(&mut self, request: &Request<'_>, margin: f32, queries: &mut [Query]) -> Result<()> {
+        for (at, &Visit { list, query, cost }) in self.visits.iter().enumerate() {
+            request.progress.check()?;
+            let (query, cascade) = (&mut queries[query as usize], &mut self.states[query as usize].cascade);
+            let next = self.visits.get(at + 1).map(|visit| visit.list).filter(|&next| next != list);
+            let probe = Probe { list, cost, next, limit: cascade.threshold(), margin };
+            cascade.push(|kept| Scanned { list, terms: query.scan(request, probe, kept) });
+        }
+        for (query, state) in queries.iter_mut().zip(&mut self.states) {
+            if !state.planner.round().is_empty() {
                 query.stats.times.lap(Stage::Scan);
-                let kth = scratch.selector.kth_smallest(&cascade.candidates.estimates, self.request.goal.k);
-                cascade.threshold = cascade.threshold.min(kth.unwrap_or(f32::INFINITY));
+                let threshold = state.cascade.tighten(&mut self.cascade);
                 query.stats.times.lap(Stage::Collect);
-                self.plan_next_round(query, cascade, scratch);
+                state.planner.advance(threshold, &mut self.planner);
             }
         }
+        Ok(())
     }
 
-    fn plan_first_round(self, query: &mut Query, cascade: &mut Cascade, scratch: &mut CascadeScratch) {
-        let request = self.request;
-        query.route(request);
-        cascade.candidates.clear();
-        cascade.runs.clear();
-        (cascade.threshold, cascade.is_last_round) = (request.goal.ceiling, false);
-        match self.probing {
-            Probing::Fixed(nprobe) => {
-                query.nearest_lists(request, nprobe, &mut cascade.later);
-                cascade.later.reverse();
-                self.plan_next_round(query, cascade, scratch);
-            }
-            Probing::Forecast => {
-                cascade.forecast.start(
-                    request,
-                    query,
-                    self.effort,
-                    &mut scratch.forecast,
-                    &mut cascade.round,
-                );
+    fn refine(&mut self, request: &Request<'_>, queries: &mut [Query]) -> Result<()> {
+        let data = request.data;
+        let fine_codes = data.rows.column(Column::Fine, Access::Scattered);
+        let centre = |run: &Run<Scanned>| data.lists.centre(run.source.list).values;
+        for end in window_ends(queries.len(), data.lists.len()) {
+            request.progress.check()?;
+            for (query, State { cascade, refined_runs, .. }) in queries.iter_mut().zip(&mut self.states) {
+                let (runs, Candidates { estimates, deviations, rows }) = cascade.to_refine();
+                while let Some(run) = runs.get(*refined_runs).filter(|run| run.source.list.index() < end) {
+                    if let Some(later) = runs.get(*refined_runs + 2) {
+                        prefetch(bytemuck::cast_slice(centre(later)));
+                    }
+                    let codes = Gather::new(fine_codes, rows).span(run.span.clone());
+                    let targets = (&mut estimates[run.span.clone()], &mut deviations[run.span.clone()]);
+                    self.refiner.refine(
+                        &data.space.codec,
+                        (&query.rotated, centre(run)),
+                        run.source.terms,
+                        &codes,
+                        targets,
+                    );
+                    *refined_runs += 1;
+                }
+                query.stats.refined = rows.len();
+                query.stats.times.lap(Stage::Refine);
             }
         }
+        for (query, state) in queries.iter_mut().zip(&mut self.states) {
+            state.cascade.split_refined(&mut state.outcome, &mut self.cascade);
+            query.stats.times.lap(Stage::Collect);
+        }
+        Ok(())
     }
 
-    fn plan_next_round(self, query: &Query, cascade: &mut Cascade, scratch: &mut CascadeScratch) {
-        let most_rows = (GROWTH * query.stats.scanned).max(self.request.goal.k);
-        cascade.round.clear();
-        match self.probing {
-            Probing::Fixed(_) => {
-                let mut rows = 0;
-                while let Some(list) = cascade.later.pop_if(|_| rows < most_rows) {
-                    rows += self.request.eligible.counts()[list as usize] as usize;
-                    cascade.round.push(list);
+    fn score(&mut self, request: &Request<'_>, queries: &mut [Query]) -> Result<()> {
+        let slots = request.data.rows.slots();
+        for end in window_ends(queries.len(), slots) {
+            request.progress.check()?;
+            for (query, state) in queries.iter_mut().zip(&mut self.states) {
+                for Scored { rows, costs } in state.outcome.to_score(request.output) {
+                    // Added rows lie out of order, so the last window takes all that are left.
+                    let (start, waiting) = (costs.len(), &rows[costs.len()..]);
+                    let count = match end == slots {
+                        true => waiting.len(),
+                        false => waiting.iter().take_while(|&&slot| (slot as usize) < end).count(),
+                    };
+                    if count > 0 {
+                        query.rerank_span(
+                            request.data,
+                            Slot::from_numbers(rows),
+                            start..start + count,
+                            costs,
+                        );
+                    }
                 }
             }
-            Probing::Forecast if cascade.is_last_round => {}
-            Probing::Forecast => {
-                let round = Round {
-                    threshold: cascade.threshold,
-                    missed_share: self.effort.missed_share(),
-                    most_rows,
-                };
-                cascade.is_last_round = cascade.forecast.next_lists(
-                    self.request,
-                    query,
-                    round,
-                    &mut scratch.forecast,
-                    &mut cascade.round,
-                );
-            }
         }
+        Ok(())
+    }
+
+    pub(super) fn capacity_bytes(&self) -> usize {
+        let bytes = |state: &State| {
+            state.planner.capacity_bytes() + state.cascade.capacity_bytes() + state.outcome.capacity_bytes()
+        };
+        self.states.iter().map(bytes).sum::<usize>() + self.cascade.capacity_bytes()
     }
 }
 
-impl Cascade {
-    pub(super) fn capacity_bytes(&self) -> usize {
-        self.candidates.capacity_bytes()
-            + self.verdicts.capacity_bytes()
-            + self.runs.capacity() * size_of::<Run>()
-    }
+/// Where the windows of a sweep over `len` lists or slots end.
+fn window_ends(queries: usize, len: usize) -> impl Iterator<Item = usize> {
+    let windows = WINDOWS_PER_QUERY * (queries - 1) + 1;
+    (1..=windows).map(move |window| window * len / windows)
 }

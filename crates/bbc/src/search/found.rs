@@ -1,16 +1,17 @@
-//! The last stage of every pipeline: from rows that are certain or scored to exactly k ids, in order if asked.
+//! The last stage of every pipeline: from rows that are accepted or scored to exactly k ids, in order if asked.
 
 use bbc_collector::internal::{Kept, Sorter};
+use bbc_rerank::internal::{Outcome, Output, Scored, Target};
+use bbc_storage::internal::{Ids, Slot};
 
-use super::clock::Stage;
-use super::plan::{Goal, Output, Request};
+use super::plan::Request;
 use super::query::Query;
-use crate::rows::Ids;
+use crate::api::Stage;
 
-/// The top k are the `certain` rows, and then the best of the `scored` ones.
+/// The top k are the `accepted` rows, and then the best of the `scored` ones.
 #[derive(Debug, Default)]
 pub(crate) struct Found {
-    pub(crate) certain: Vec<u32>,
+    pub(crate) accepted: Vec<u32>,
     /// Costs, labelled with their slots.
     pub(crate) scored: Kept,
     ids: Vec<i64>,
@@ -19,27 +20,34 @@ pub(crate) struct Found {
 
 impl Found {
     pub(super) fn clear(&mut self) {
-        self.certain.clear();
+        self.accepted.clear();
         self.scored.clear();
     }
 
-    pub(super) fn extend(&mut self, certain: &[u32], scored: &[u32], costs: &[f32]) {
-        self.certain.extend_from_slice(certain);
+    pub(super) fn extend(&mut self, accepted: &[u32], scored: &[u32], costs: &[f32]) {
+        self.accepted.extend_from_slice(accepted);
         self.scored.labels.extend_from_slice(scored);
         self.scored.scores.extend_from_slice(costs);
     }
 
-    /// Drops the scored rows above the goal's ceiling, and returns the size of the result.
-    pub(super) fn within(&mut self, goal: Goal) -> usize {
-        self.scored.drop_above(goal.ceiling);
-        self.scored.count().min(goal.k)
+    pub(super) fn take(&mut self, outcome: &Outcome) {
+        for Scored { rows, costs } in outcome.parts() {
+            let (scored, accepted) = rows.split_at(costs.len());
+            self.extend(accepted, scored, costs);
+        }
+    }
+
+    /// Drops the scored rows above the target's radius, and returns the size of the result.
+    pub(super) fn within(&mut self, target: Target) -> usize {
+        self.scored.drop_above(target.radius);
+        self.scored.count().min(target.k)
     }
 
     /// Keeps `k` rows in all, the lowest ids among equals, and returns the cost that a row must not exceed to
     /// join them.
     pub(crate) fn keep_best(&mut self, k: usize, ids: Ids<'_>) -> f32 {
-        self.certain.truncate(k);
-        self.scored.keep_best(k - self.certain.len(), |slot| ids.get(slot))
+        self.accepted.truncate(k);
+        self.scored.keep_best(k - self.accepted.len(), |slot| ids.get(Slot(slot)))
     }
 
     /// Fills `ids`, and unless only those are asked for, `scores`.
@@ -50,17 +58,17 @@ impl Found {
         scores: &mut [f32],
         ids: &mut [i64],
     ) {
-        let (index, stored_ids, k) = (request.index, request.index.rows.ids(), ids.len());
+        let (data, stored_ids, k) = (request.data, request.data.rows.ids(), ids.len());
         if request.output == Output::Ids {
             self.keep_best(k, stored_ids);
             query.stats.times.lap(Stage::Collect);
-            let (certain, others) = ids.split_at_mut(self.certain.len());
-            stored_ids.gather(&self.certain, certain);
-            stored_ids.gather(&self.scored.labels, others);
+            let (accepted, others) = ids.split_at_mut(self.accepted.len());
+            stored_ids.gather(Slot::from_numbers(&self.accepted), accepted);
+            stored_ids.gather(Slot::from_numbers(&self.scored.labels), others);
         } else {
             let scored = &mut self.scored;
-            scored.labels.extend_from_slice(&self.certain);
-            query.rerank(index, &self.certain, &mut scored.scores);
+            scored.labels.extend_from_slice(&self.accepted);
+            query.rerank(data, Slot::from_numbers(&self.accepted), &mut scored.scores);
             // Sorting a few too many is quicker than selecting first.
             if scored.count() > k + k / 8 {
                 let worst = scored.kth_smallest(k);
@@ -68,8 +76,8 @@ impl Found {
             }
             query.stats.times.lap(Stage::Collect);
             self.ids.resize(scored.count(), 0);
-            stored_ids.gather(&scored.labels, &mut self.ids);
-            let (order, settings) = (self.sorter.sort(&scored.scores, &self.ids), index.space.settings);
+            stored_ids.gather(Slot::from_numbers(&scored.labels), &mut self.ids);
+            let (order, settings) = (self.sorter.sort(&scored.scores, &self.ids), data.space.settings);
             for ((score, id), (cost, found_id)) in scores.iter_mut().zip(ids).zip(order) {
                 (*score, *id) = (settings.flip(cost), found_id);
             }
@@ -78,7 +86,7 @@ impl Found {
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        let Self { certain, scored, ids, sorter } = self;
-        4 * certain.capacity() + scored.capacity_bytes() + 8 * ids.capacity() + sorter.capacity_bytes()
+        let Self { accepted, scored, ids, sorter } = self;
+        4 * accepted.capacity() + scored.capacity_bytes() + 8 * ids.capacity() + sorter.capacity_bytes()
     }
 }

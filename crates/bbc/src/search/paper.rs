@@ -1,19 +1,20 @@
 //! The paper's pipelines and their heap baselines: the nearest lists in order, into one of the re-rankers.
 
-use bbc_quant::internal::BOUND_REACH;
+use bbc_ivf::internal::ListId;
+use bbc_quant::internal::BOUND_MARGIN;
 use bbc_rerank::internal::{BoundedHeap, CandidateHeap, early_bytes, greedy_bytes};
 use bbc_rerank::{Early, Estimates, Greedy, Minimal, Reranker};
 use bbc_simd::internal::Candidates;
+use bbc_storage::internal::Slot;
 
-use super::clock::Stage;
 use super::found::Found;
 use super::plan::{Paper, Request};
 use super::query::{Probe, Query};
-use crate::{Method, Quantizer, Result};
+use crate::api::{Method, Quantizer, Result, Stage};
 
 #[derive(Debug, Default)]
 pub(super) struct PaperScratch {
-    lists: Vec<u32>,
+    lists: Vec<ListId>,
     costs: Vec<f32>,
     kept: Candidates,
     greedy: Greedy,
@@ -31,13 +32,13 @@ impl PaperScratch {
         query: &mut Query,
         found: &mut Found,
     ) -> Result<()> {
-        let (index, k) = (request.index, request.goal.k);
+        let (data, k) = (request.data, request.target.k);
         query.route(request);
-        let total = query.nearest_lists(request, paper.nprobe, &mut self.lists);
-        query.centroid_costs(index, &self.lists, &mut self.costs);
+        let total = query.routes(request).nearest(paper.nprobe, k, &mut self.lists);
+        query.centroid_costs(data, &self.lists, &mut self.costs);
         query.stats.times.lap(Stage::Route);
 
-        let reranker: &mut dyn Reranker = match (paper.method, index.quantizer()) {
+        let reranker: &mut dyn Reranker = match (paper.method, data.space.settings.quantizer) {
             (Method::Greedy, _) => {
                 self.greedy = std::mem::take(&mut self.greedy).with_buckets(paper.buckets);
                 self.greedy.start(k);
@@ -61,23 +62,25 @@ impl PaperScratch {
                 &mut self.candidate_heap
             }
         };
-        let reach = if index.quantizer() == Quantizer::RaBitQ { BOUND_REACH } else { 0.0 };
+        let margin = if data.space.settings.quantizer == Quantizer::RaBitQ { BOUND_MARGIN } else { 0.0 };
         for (at, (&list, &cost)) in self.lists.iter().zip(&self.costs).enumerate() {
             request.progress.check()?;
             self.kept.clear();
             let probe =
-                Probe { list, cost, next: self.lists.get(at + 1).copied(), limit: reranker.limit(), reach };
+                Probe { list, cost, next: self.lists.get(at + 1).copied(), limit: reranker.limit(), margin };
             query.scan(request, probe, &mut self.kept);
             query.stats.times.lap(Stage::Scan);
             let Candidates { estimates, deviations, rows } = &self.kept;
-            let scanned = request.eligible.counts()[list as usize] as usize;
-            let estimates = Estimates::new(rows, estimates).with_bounds(deviations, reach).out_of(scanned);
-            reranker
-                .push(estimates, &mut |slots: &[u32], out: &mut Vec<f32>| query.rerank(index, slots, out));
+            let scanned = request.eligible.counts()[list.index()] as usize;
+            let estimates = Estimates::new(rows, estimates).with_bounds(deviations, margin).out_of(scanned);
+            reranker.push(estimates, &mut |slots: &[u32], out: &mut Vec<f32>| {
+                query.rerank(data, Slot::from_numbers(slots), out)
+            });
             query.stats.times.lap(Stage::Collect);
         }
-        let shortlist =
-            reranker.finish(&mut |slots: &[u32], out: &mut Vec<f32>| query.rerank(index, slots, out));
+        let shortlist = reranker.finish(&mut |slots: &[u32], out: &mut Vec<f32>| {
+            query.rerank(data, Slot::from_numbers(slots), out)
+        });
         found.extend(shortlist.certain(), shortlist.scored(), shortlist.distances());
         Ok(())
     }

@@ -1,91 +1,33 @@
 //! From options to what a search will do.
 
 use bbc_collector::bucket_count;
+use bbc_rerank::internal::{Output, Target, paper_candidates};
+use bbc_simd::internal::BLOCK_ROWS;
+use bbc_storage::internal::{Column, SlotSet};
 
-use crate::rows::Column;
-use crate::slots::SlotSet;
-use crate::{Error, Index, Method, Progress, Quantizer, RangeOptions, Result, SearchOptions};
+use crate::api::{Error, Method, Progress, Quantizer, RangeOptions, Result, SearchOptions};
+use crate::data::Data;
+use crate::recall::SearchParams;
 
-/// The paper's n_cand for each k on its C4 data set.
-const PAPER_CANDIDATES: [(f64, f64); 10] = [
-    (10.0, 500.0),
-    (100.0, 2_500.0),
-    (500.0, 8_000.0),
-    (1_000.0, 15_000.0),
-    (2_500.0, 30_000.0),
-    (5_000.0, 50_000.0),
-    (10_000.0, 80_000.0),
-    (20_000.0, 140_000.0),
-    (40_000.0, 240_000.0),
-    (100_000.0, 500_000.0),
-];
+/// A range search takes parameters that do for every k from this one up. Smaller ones would need far more.
+const MIN_RANGE_K: usize = 10;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Output {
-    Exact,
-    Approximate,
-    Ids,
-}
-
-/// The best `k` rows among those that cost at most `ceiling`.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Goal {
-    pub(crate) k: usize,
-    pub(crate) ceiling: f32,
-}
-
-impl Goal {
-    pub(crate) fn top(k: usize) -> Self {
-        Self { k, ceiling: f32::INFINITY }
-    }
-}
-
-/// The two dials of the cascade. One step on either about halves its misses. Saved calibrations
-/// rely on what the numbers mean.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Effort {
-    /// How many lists are probed.
-    pub(crate) probing: f32,
-    /// How wide the bands of doubt are.
-    pub(crate) band: f32,
-}
-
-impl Effort {
-    /// Loses next to nothing in the bands, for when the caller fixes the lists.
-    const GENEROUS: Self = Self { probing: 5.0, band: 5.0 };
-
-    /// How many of the nearest lists may be probed at all, for the top `k` of all rows.
-    pub(crate) fn lists_in_question(self, k: f64) -> usize {
-        (10.0 * (k + 50.0).sqrt() * 2_f64.powf(self.probing.max(0.0).into())) as usize
-    }
-
-    /// The share of the forecast neighbours that may be left in lists that are not probed.
-    pub(crate) fn missed_share(self) -> f64 {
-        1.0 / (1.0 + 8.0 * 4_f64.powf(self.probing.into()))
-    }
-
-    /// How many deviations above the threshold a scanned estimate may be and still be looked at again.
-    pub(crate) fn reach(self) -> f32 {
-        0.7 + 0.42 * self.band
-    }
-
-    /// How many deviations below the threshold a scanned estimate must be to be taken on trust. There are
-    /// more rows beyond the threshold than within it, so more of them stray to this side than the other way.
-    pub(crate) fn trust(self) -> f32 {
-        1.3 + 0.42 * self.band
-    }
-
-    /// The like, on both sides, for a refined estimate.
-    pub(crate) fn fine_reach(self) -> f32 {
-        (0.25 + 0.45 * self.band).max(0.0)
-    }
-}
+// A rough model of the cascade's reads, after `cargo xtask experiment breakdown`. It decides only the speed.
+/// The cascade scans about `PROBED_FACTOR` · (k / rows)^`PROBED_POWER` of the rows.
+const PROBED_FACTOR: f64 = 3.0;
+const PROBED_POWER: f64 = 0.6;
+/// Codes stream at about so many times the rate at which rows are gathered.
+const STREAMING_GAIN: f64 = 2.0;
+/// The band holds about so many rows for each one of the result.
+const BAND_ROWS_PER_RESULT: f64 = 2.0;
+/// No read is shorter than a cache line.
+const MIN_READ_BYTES: f64 = 64.0;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Probing {
     /// The nearest lists, this many.
     Fixed(usize),
-    /// Until the forecast says that the effort's share is all that is missing.
+    /// Until the forecast says that no more is missing than the parameters allow.
     Forecast,
 }
 
@@ -93,7 +35,7 @@ pub(crate) enum Probing {
 pub(crate) enum Plan {
     Exact,
     Flat { nprobe: usize },
-    Cascade { effort: Effort, probing: Probing },
+    Cascade { params: SearchParams, probing: Probing },
     Paper(Paper),
 }
 
@@ -108,10 +50,10 @@ pub(crate) struct Paper {
 /// What all queries of a call share.
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
-    pub(crate) index: &'a Index,
+    pub(crate) data: &'a Data,
     pub(crate) eligible: &'a SlotSet,
     /// Its k is at most the eligible rows.
-    pub(crate) goal: Goal,
+    pub(crate) target: Target,
     pub(crate) plan: Plan,
     pub(crate) output: Output,
     pub(crate) progress: &'a Progress,
@@ -120,32 +62,32 @@ pub(crate) struct Request<'a> {
 
 impl<'a> Request<'a> {
     pub(crate) fn new(
-        index: &'a Index,
+        data: &'a Data,
         options: &'a SearchOptions,
         output: Output,
         eligible: &'a SlotSet,
     ) -> Result<Self> {
-        check(index, options)?;
+        check(data, options)?;
         let k = options.k.min(eligible.len());
         let plan = match (options.method, options.nprobe) {
-            (_, None) => plan_for_recall(index, eligible, k..=k, options.scope.recall),
+            (_, None) => plan_for_recall(data, eligible, k..=k, options.scope.recall),
             (Method::Auto, Some(nprobe)) => {
-                Plan::Cascade { effort: Effort::GENEROUS, probing: Probing::Fixed(nprobe) }
+                Plan::Cascade { params: SearchParams::GENEROUS, probing: Probing::Fixed(nprobe) }
             }
             (Method::Flat, Some(nprobe)) => Plan::Flat { nprobe },
             (method, Some(nprobe)) => Plan::Paper(Paper {
                 method,
                 nprobe,
                 candidates: options.candidates.unwrap_or_else(|| paper_candidates(k)).min(eligible.len()),
-                buckets: options.buckets.unwrap_or_else(|| bucket_count(index.dim())),
+                buckets: options.buckets.unwrap_or_else(|| bucket_count(data.dim())),
             }),
         };
         let (progress, timed) = (&options.work.progress, options.timed);
-        Ok(Self { index, eligible, goal: Goal::top(k), plan, output, progress, timed })
+        Ok(Self { data, eligible, target: Target::top(k), plan, output, progress, timed })
     }
 
     pub(crate) fn for_range(
-        index: &'a Index,
+        data: &'a Data,
         options: &'a RangeOptions,
         eligible: &'a SlotSet,
     ) -> Result<Self> {
@@ -154,13 +96,13 @@ impl<'a> Request<'a> {
             return Err(Error::invalid("the bound is NaN"));
         }
         let k = options.limit.unwrap_or(usize::MAX).min(eligible.len());
-        let goal = Goal { k, ceiling: index.space.settings.flip(options.bound).min(f32::MAX) };
-        // Any number of rows may lie within the bound, so the effort must do for all of them.
-        let plan = plan_for_recall(index, eligible, k.min(10)..=k, options.scope.recall);
+        let target = Target { k, radius: data.space.settings.flip(options.bound).min(f32::MAX) };
+        // Any number of rows may lie within the bound, so the parameters must do for all of them.
+        let plan = plan_for_recall(data, eligible, k.min(MIN_RANGE_K)..=k, options.scope.recall);
         Ok(Self {
-            index,
+            data,
             eligible,
-            goal,
+            target,
             plan,
             output: Output::Exact,
             progress: &options.progress,
@@ -176,10 +118,10 @@ fn check_recall(recall: f64) -> Result<()> {
     }
 }
 
-fn check(index: &Index, options: &SearchOptions) -> Result<()> {
+fn check(data: &Data, options: &SearchOptions) -> Result<()> {
     check_recall(options.scope.recall)?;
     let SearchOptions { method, nprobe, candidates, k, .. } = *options;
-    let quantizer = index.quantizer();
+    let quantizer = data.space.settings.quantizer;
     let needed = match method {
         Method::Greedy | Method::Minimal => Quantizer::RaBitQ,
         Method::Early => Quantizer::Pq,
@@ -195,7 +137,7 @@ fn check(index: &Index, options: &SearchOptions) -> Result<()> {
         (_, Some(_)) if !takes_candidates => {
             "candidates is only for the methods early and heap on a pq index".to_owned()
         }
-        (_, Some(candidates)) if candidates < k.min(index.len()) => {
+        (_, Some(candidates)) if candidates < k.min(data.len()) => {
             format!("candidates must be at least k = {k}, not {candidates}")
         }
         _ => return Ok(()),
@@ -205,47 +147,28 @@ fn check(index: &Index, options: &SearchOptions) -> Result<()> {
 
 /// The cheapest plan that reaches `recall` for any k in `ks`.
 fn plan_for_recall(
-    index: &Index,
+    data: &Data,
     eligible: &SlotSet,
     ks: std::ops::RangeInclusive<usize>,
     recall: f64,
 ) -> Plan {
     // The top k of a tenth of the rows lie as far out as the top 10k of all.
-    let thinning = index.len() as f64 / eligible.len().max(1) as f64;
-    let effort = index.calibration.effort(*ks.start() as f64, *ks.end() as f64 * thinning, recall);
-    match effort.filter(|_| *ks.end() > 0 && !exact_is_cheaper(index, eligible.len(), *ks.start())) {
-        Some(effort) => Plan::Cascade { effort, probing: Probing::Forecast },
+    let inverse_selectivity = data.len() as f64 / eligible.len().max(1) as f64;
+    let params = data.calibration.params(*ks.start() as f64, *ks.end() as f64 * inverse_selectivity, recall);
+    match params.filter(|_| *ks.end() > 0 && !exact_is_cheaper(data, eligible.len(), *ks.start())) {
+        Some(params) => Plan::Cascade { params, probing: Probing::Forecast },
         None => Plan::Exact,
     }
 }
 
 /// Compares, roughly, the bytes that reading every eligible vector and the cascade would touch.
-fn exact_is_cheaper(index: &Index, eligible: usize, k: usize) -> bool {
-    let width = |column| index.rows.widths().of(column) as f64;
-    let (eligible, k, rows) = (eligible as f64, k as f64, index.len() as f64);
-    let probed_share = (3.0 * (k / eligible).powf(0.6)).min(1.0);
-    // Codes stream at about twice the rate at which rows are gathered.
-    let scan = (probed_share * rows + 16.0 * index.nlist() as f64) * width(Column::Codes) / 2.0;
-    let vector = width(Column::Vectors).max(64.0);
-    let band_row = if index.space.has_fine_codes { width(Column::Fine) } else { vector };
-    eligible * vector <= scan + k * (2.0 * band_row + vector)
-}
-
-fn paper_candidates(k: usize) -> usize {
-    let k = k as f64;
-    let after =
-        PAPER_CANDIDATES.partition_point(|&(table_k, _)| table_k < k).clamp(1, PAPER_CANDIDATES.len() - 1);
-    let ((k0, n0), (k1, n1)) = (PAPER_CANDIDATES[after - 1], PAPER_CANDIDATES[after]);
-    (n0 + (n1 - n0) * (k - k0) / (k1 - k0)) as usize
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn candidates_follow_the_papers_table() {
-        assert_eq!(
-            [1, 100, 15_000, 100_000, 160_000].map(super::paper_candidates),
-            [300, 2_500, 110_000, 500_000, 760_000]
-        );
-    }
+fn exact_is_cheaper(data: &Data, eligible: usize, k: usize) -> bool {
+    let width = |column| data.rows.widths().of(column) as f64;
+    let (eligible, k, rows) = (eligible as f64, k as f64, data.len() as f64);
+    let probed_share = (PROBED_FACTOR * (k / eligible).powf(PROBED_POWER)).min(1.0);
+    let scan = (probed_share * rows + (BLOCK_ROWS * data.lists.len()) as f64) * width(Column::Codes)
+        / STREAMING_GAIN;
+    let vector = width(Column::Vectors).max(MIN_READ_BYTES);
+    let band_row = if data.space.has_fine_codes { width(Column::Fine) } else { vector };
+    eligible * vector <= scan + k * (BAND_ROWS_PER_RESULT * band_row + vector)
 }

@@ -1,0 +1,103 @@
+//! The cascade on made-up estimates, against a full sort.
+
+use bbc_rerank::internal::{Cascade, CascadeScratch, CascadeSettings, Margins, Outcome, Output, Target};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+const ROWS: usize = 3_000;
+const LIST_ROWS: usize = 100;
+/// Errors stay within a deviation, and so does the threshold's: with such margins nothing is ever missed.
+const SAFE: Margins = Margins { reject: 2.01, accept: 2.01, refined: 2.01 };
+
+/// Returns the result in order, and the rows that were refined and scored.
+fn run(costs: &[f32], settings: CascadeSettings, rng: &mut StdRng) -> (Vec<(f32, u32)>, usize, usize) {
+    let (mut cascade, mut scratch, mut outcome) =
+        (Cascade::default(), CascadeScratch::default(), Outcome::default());
+    cascade.start(settings);
+    for list in (0..ROWS / LIST_ROWS).rev() {
+        let limit = cascade.threshold() + settings.margins.reject;
+        cascade.push(|kept| {
+            for (row, cost) in (0..).zip(costs).skip(list * LIST_ROWS).take(LIST_ROWS) {
+                let estimate = cost + rng.random_range(-1.0..1.0);
+                if estimate <= limit {
+                    kept.estimates.push(estimate);
+                    kept.deviations.push(1.0);
+                    kept.rows.push(row);
+                }
+            }
+            list as u32
+        });
+        if list % 7 == 0 {
+            cascade.tighten(&mut scratch);
+        }
+    }
+    cascade.split(|&list| list, &mut outcome, &mut scratch);
+    let mut refined = 0;
+    if settings.refines {
+        let (runs, band) = cascade.to_refine();
+        for (list, at) in runs.iter().flat_map(|run| run.span.clone().map(|at| (run.source, at))) {
+            assert_eq!(band.rows[at] / LIST_ROWS as u32, list);
+            band.estimates[at] = costs[band.rows[at] as usize] + rng.random_range(-0.1..0.1);
+            band.deviations[at] = 0.1;
+            refined += 1;
+        }
+        assert!(refined == band.len() && band.rows.is_sorted());
+        cascade.split_refined(&mut outcome, &mut scratch);
+    }
+    let mut scored = 0;
+    for wanted in outcome.to_score(settings.output) {
+        wanted.costs.extend(wanted.rows.iter().map(|&row| costs[row as usize]));
+        scored += wanted.rows.len();
+    }
+    let mut result = Vec::new();
+    for part in outcome.parts() {
+        let costs = part.costs.iter().copied().chain(std::iter::repeat(f32::NEG_INFINITY));
+        result
+            .extend(costs.zip(part.rows.iter().copied()).filter(|&(cost, _)| cost <= settings.target.radius));
+    }
+    result.sort_by(|a, b| a.0.total_cmp(&b.0));
+    result.truncate(settings.target.k);
+    (result, refined, scored)
+}
+
+#[test]
+fn safe_margins_find_the_top_k_and_read_few_rows() {
+    for seed in 0..300 {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let costs: Vec<f32> = (0..ROWS).map(|_| rng.random_range(20.0..120.0)).collect();
+        let k = [1, ROWS, rng.random_range(1..ROWS)][seed.min(2) as usize];
+        let output = [Output::Exact, Output::Approximate, Output::Ids][rng.random_range(0..3)];
+        let radius = if output == Output::Exact && rng.random() { 60.0 } else { f32::INFINITY };
+        let (target, refines) = (Target { k, radius }, rng.random());
+        let settings = CascadeSettings { target, output, margins: SAFE, refines, min_cost: 0.0 };
+        let (result, refined, scored) = run(&costs, settings, &mut rng);
+
+        let mut expected: Vec<f32> = costs.iter().copied().filter(|&cost| cost <= radius).collect();
+        expected.sort_by(f32::total_cmp);
+        expected.truncate(k);
+        let mut found: Vec<_> = result.iter().map(|&(_, row)| costs[row as usize]).collect();
+        found.sort_by(f32::total_cmp);
+        assert_eq!(found, expected, "seed {seed}");
+
+        let max_error = if output == Output::Approximate && refines { 0.1001 } else { 0.0 };
+        if output != Output::Ids {
+            assert!(result.iter().all(|&(cost, row)| (cost - costs[row as usize]).abs() <= max_error));
+        }
+        let needs_all = output == Output::Exact || output == Output::Approximate && !refines;
+        let band = if refines { 40 } else { 200 };
+        assert!(scored <= band + if needs_all { k } else { 0 }, "seed {seed}: {scored} scored");
+        let accepts = output != Output::Approximate && radius.is_infinite();
+        assert!(refined <= 200 + if accepts { 0 } else { k }, "seed {seed}: {refined} refined");
+    }
+}
+
+#[test]
+fn equal_costs_and_no_margins_still_fill_k() {
+    for (refines, output) in [(false, Output::Ids), (true, Output::Ids), (true, Output::Approximate)] {
+        let settings = CascadeSettings { target: Target::top(500), output, refines, ..Default::default() };
+        let mut rows: Vec<_> = run(&[7.0; ROWS], settings, &mut StdRng::seed_from_u64(0)).0;
+        rows.sort_by_key(|&(_, row)| row);
+        rows.dedup_by_key(|&mut (_, row)| row);
+        assert_eq!(rows.len(), 500);
+    }
+}

@@ -1,0 +1,90 @@
+//! Mapped files and large allocations: the only `unsafe` of this crate.
+
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::ops::Range;
+
+use memmap2::{Mmap, MmapMut};
+
+use crate::error::{Error, Result};
+
+/// The order in which mapped bytes are about to be read.
+#[derive(Clone, Copy, Debug)]
+pub enum Access {
+    /// A row here and there: a missing page is read alone.
+    Scattered,
+    /// Front to back: the system reads ahead.
+    Sequential,
+}
+
+/// The bytes of an index's rows.
+#[derive(Debug)]
+pub enum Image {
+    Owned(MmapMut),
+    /// One file, mapped once for each kind of access.
+    Mapped {
+        scattered: Mmap,
+        sequential: Mmap,
+    },
+}
+
+impl Image {
+    pub fn map(file: &File) -> Result<Self> {
+        // SAFETY: a mapping is sound while nobody writes to the file. bbc replaces an index file
+        // by renaming another over it, and `Index::open` tells its callers to do no worse.
+        let (scattered, sequential) = unsafe { (Mmap::map(file)?, Mmap::map(file)?) };
+        Ok(Self::Mapped { scattered, sequential })
+    }
+
+    #[inline]
+    pub fn bytes(&self, access: Access) -> &[u8] {
+        match (self, access) {
+            (Self::Owned(bytes), _) => bytes,
+            (Self::Mapped { scattered, .. }, Access::Scattered) => scattered,
+            (Self::Mapped { sequential, .. }, Access::Sequential) => sequential,
+        }
+    }
+
+    /// Keeps scattered reads of `range` from pulling in their neighbours, which would push the codes out of memory.
+    pub(crate) fn expect_scattered(&self, range: &Range<usize>) {
+        #[cfg(unix)]
+        if let Self::Mapped { scattered, .. } = self {
+            // Advice may be ignored.
+            let _ = scattered.advise_range(memmap2::Advice::Random, range.start, range.len());
+        }
+        #[cfg(not(unix))]
+        let _ = range;
+    }
+}
+
+/// Zeroed memory, on huge pages where the system has them: searches read it all over.
+pub fn allocate(bytes: usize) -> Result<MmapMut> {
+    let memory = MmapMut::map_anon(bytes).map_err(|_| Error::OutOfMemory(bytes as u128))?;
+    #[cfg(target_os = "linux")]
+    let _ = memory.advise(memmap2::Advice::HugePage);
+    Ok(memory)
+}
+
+/// Maps a new, empty file that nobody else knows of, with `bytes` zero bytes.
+pub(crate) fn map_new_file(file: &File, bytes: usize) -> Result<MmapMut> {
+    reserve_disk(file, bytes as u64)?;
+    // SAFETY: only this mapping writes to the file, and its blocks exist, so a full disk cannot fault.
+    Ok(unsafe { MmapMut::map_mut(file)? })
+}
+
+fn reserve_disk(mut file: &File, bytes: u64) -> std::io::Result<()> {
+    #[cfg(target_os = "linux")]
+    match rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, bytes) {
+        Err(rustix::io::Errno::OPNOTSUPP) => {}
+        result => return Ok(result?),
+    }
+    let zeros = std::io::Read::take(std::io::repeat(0), bytes);
+    std::io::copy(&mut std::io::BufReader::with_capacity(1 << 20, zeros), &mut file).map(drop)
+}
+
+/// `rows` times `columns` zeros, or an error in place of an abort.
+pub fn zeroed<T: bytemuck::Zeroable>(rows: usize, columns: usize) -> Result<Vec<T>> {
+    let values = rows.checked_mul(columns).and_then(|len| bytemuck::try_zeroed_vec(len).ok());
+    values.ok_or(Error::OutOfMemory(rows as u128 * columns as u128 * size_of::<T>() as u128))
+}

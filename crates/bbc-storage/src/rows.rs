@@ -1,0 +1,218 @@
+//! Where the rows' bytes lie: four columns, addressed by slot.
+//!
+//! The slots of a built or opened index lie in its image, list after list, and never change. Added rows take
+//! slots after those, in memory that grows. A removed row keeps its slot until the rows are packed again.
+
+use std::fs::File;
+use std::ops::Range;
+
+use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Rows};
+use memmap2::MmapMut;
+
+use crate::error::{Error, Result};
+use crate::memory::{Access, Image, allocate, map_new_file};
+use crate::slots::Slot;
+
+/// Columns start at multiples of this.
+pub const PAGE: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Column {
+    /// What the scan reads, in blocks of 16 rows.
+    Codes,
+    /// The finer codes; empty where the vectors are about as small.
+    Fine,
+    Vectors,
+    Ids,
+}
+
+impl Column {
+    pub const ALL: [Self; 4] = [Self::Codes, Self::Fine, Self::Vectors, Self::Ids];
+}
+
+/// The bytes of a row in each column.
+#[derive(Clone, Copy, Debug)]
+pub struct Widths(pub [usize; 4]);
+
+impl Widths {
+    #[inline]
+    pub fn of(self, column: Column) -> usize {
+        self.0[column as usize]
+    }
+
+    /// Where the columns of `rows` rows lie, padded to whole blocks, if the first begins at `start`.
+    #[inline]
+    pub fn ranges(self, rows: usize, mut start: usize) -> [Range<usize>; 4] {
+        self.0.map(|width| {
+            let range = start..start + rows.next_multiple_of(BLOCK_ROWS) * width;
+            start = range.end.next_multiple_of(PAGE);
+            range
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct RowStore {
+    widths: Widths,
+    image: Image,
+    image_ranges: [Range<usize>; 4],
+    image_slots: usize,
+    added: Option<MmapMut>,
+    added_capacity: usize,
+    /// The slots handed out so far.
+    slots: usize,
+}
+
+impl RowStore {
+    pub fn new(image: Image, image_ranges: [Range<usize>; 4], widths: Widths, rows: usize) -> Self {
+        for column in [Column::Fine, Column::Vectors] {
+            image.expect_scattered(&image_ranges[column as usize]);
+        }
+        let image_slots = rows.next_multiple_of(BLOCK_ROWS);
+        Self { widths, image, image_ranges, image_slots, added: None, added_capacity: 0, slots: image_slots }
+    }
+
+    /// The columns of `rows` rows, in `file` or else in memory. `fill` writes them into the image of an index
+    /// file.
+    pub fn create<E: From<Error>>(
+        widths: Widths,
+        rows: usize,
+        file: Option<&File>,
+        fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
+    ) -> Result<Self, E> {
+        let ranges = widths.ranges(rows, PAGE);
+        let bytes = ranges[Column::Ids as usize].end;
+        let mut memory = file.map_or_else(|| allocate(bytes), |file| map_new_file(file, bytes))?;
+        fill(&mut memory)?;
+        let image = file.map_or(Ok(Image::Owned(memory)), Image::map)?;
+        Ok(Self::new(image, ranges, widths, rows))
+    }
+
+    #[inline]
+    pub fn widths(&self) -> Widths {
+        self.widths
+    }
+
+    #[inline]
+    pub fn slots(&self) -> usize {
+        self.slots
+    }
+
+    /// A column by slot, but the codes by block.
+    #[inline]
+    pub fn column(&self, column: Column, access: Access) -> Rows<'_> {
+        let added_range = self.widths.ranges(self.added_capacity, 0)[column as usize].clone();
+        let added = self.added.as_ref().map_or(&[][..], |added| &added[added_range]);
+        let size = self.widths.of(column) * if column == Column::Codes { BLOCK_ROWS } else { 1 };
+        Rows::new(&self.image.bytes(access)[self.image_ranges[column as usize].clone()], added, size)
+    }
+
+    #[inline]
+    pub fn ids(&self) -> Ids<'_> {
+        Ids(self.column(Column::Ids, Access::Scattered))
+    }
+
+    /// Makes sure that `count` more slots can be taken.
+    pub fn reserve(&mut self, count: usize) -> Result<()> {
+        check_row_count(self.slots + count)?;
+        let used = self.slots - self.image_slots;
+        if used + count <= self.added_capacity {
+            return Ok(());
+        }
+        let capacity = (2 * (used + count)).next_multiple_of(BLOCK_ROWS);
+        let ranges = self.widths.ranges(capacity, 0);
+        let mut grown = allocate(ranges[Column::Ids as usize].end)?;
+        if let Some(old) = &self.added {
+            let old_ranges = self.widths.ranges(self.added_capacity, 0);
+            for ((old_range, range), width) in old_ranges.into_iter().zip(ranges).zip(self.widths.0) {
+                let len = used.next_multiple_of(BLOCK_ROWS) * width;
+                grown[range][..len].copy_from_slice(&old[old_range][..len]);
+            }
+        }
+        (self.added, self.added_capacity) = (Some(grown), capacity);
+        Ok(())
+    }
+
+    /// Takes reserved slots.
+    pub fn take(&mut self, count: usize) -> Range<u32> {
+        self.slots += count;
+        (self.slots - count) as u32..self.slots as u32
+    }
+
+    /// The slots after the image, to write.
+    pub fn added_mut(&mut self) -> RowsMut<'_> {
+        let ranges = self.widths.ranges(self.added_capacity, 0);
+        RowsMut::new(self.added.as_deref_mut().unwrap_or_default(), ranges, self.widths, self.image_slots)
+    }
+}
+
+pub fn check_row_count(rows: usize) -> Result<()> {
+    u32::try_from(rows).map(drop).map_err(|_| Error::TooManyRows(rows))
+}
+
+/// The id in each slot.
+#[derive(Clone, Copy, Debug)]
+pub struct Ids<'a>(Rows<'a>);
+
+impl Ids<'_> {
+    #[inline]
+    pub fn get(&self, slot: Slot) -> i64 {
+        bytemuck::pod_read_unaligned(self.0.get(slot.index()))
+    }
+
+    /// Writes the id of each slot into `out`, as far as both go.
+    pub fn gather(&self, slots: &[Slot], out: &mut [i64]) {
+        for (at, (id, &slot)) in out.iter_mut().zip(slots).enumerate() {
+            if let Some(&later) = slots.get(at + 128) {
+                bbc_simd::internal::prefetch(&self.0.get(later.index())[..1]);
+            }
+            *id = self.get(slot);
+        }
+    }
+}
+
+/// A run of whole blocks, to write.
+pub struct RowsMut<'a> {
+    columns: [&'a mut [u8]; 4],
+    widths: Widths,
+    first_slot: usize,
+}
+
+impl<'a> RowsMut<'a> {
+    pub fn new(bytes: &'a mut [u8], ranges: [Range<usize>; 4], widths: Widths, first_slot: usize) -> Self {
+        let (mut rest, mut at) = (bytes, 0);
+        let columns = ranges.map(|range| {
+            let (column, after) = std::mem::take(&mut rest)[range.start - at..].split_at_mut(range.len());
+            (rest, at) = (after, range.end);
+            column
+        });
+        Self { columns, widths, first_slot }
+    }
+
+    /// The blocks before the one that holds `slot`, and the others.
+    pub fn split_at_block_of(&mut self, slot: Slot) -> (RowsMut<'_>, RowsMut<'_>) {
+        let Self { columns, widths, first_slot } = self;
+        let middle = slot.index() / BLOCK_ROWS * BLOCK_ROWS;
+        let (mut before, mut after): ([&mut [u8]; 4], [&mut [u8]; 4]) = Default::default();
+        for (at, column) in columns.iter_mut().enumerate() {
+            (before[at], after[at]) = column.split_at_mut((middle - *first_slot) * widths.0[at]);
+        }
+        (
+            RowsMut { columns: before, widths: *widths, first_slot: *first_slot },
+            RowsMut { columns: after, widths: *widths, first_slot: middle },
+        )
+    }
+
+    /// A slot's bytes in any column but the codes.
+    #[inline]
+    pub fn row(&mut self, column: Column, slot: Slot) -> &mut [u8] {
+        let width = self.widths.of(column);
+        &mut self.columns[column as usize][(slot.index() - self.first_slot) * width..][..width]
+    }
+
+    pub fn put_codes(&mut self, slot: Slot, codes: &[u8]) {
+        let (at, block_bytes) = (slot.index() - self.first_slot, codes.len() * BLOCK_ROWS);
+        let block = &mut self.columns[Column::Codes as usize][at / BLOCK_ROWS * block_bytes..][..block_bytes];
+        BlockLayout::put(codes, at % BLOCK_ROWS, block);
+    }
+}

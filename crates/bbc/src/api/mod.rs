@@ -1,0 +1,31 @@
+//! The types that callers hand in and get back.
+
+mod choices;
+mod clock;
+mod error;
+mod options;
+mod progress;
+mod results;
+mod selection;
+mod vectors;
+
+use bbc_simd::Simd;
+pub use choices::{Method, Metric, Quantizer, Store};
+pub(crate) use clock::{Stage, StageTimes};
+pub use error::{Error, Result};
+pub(crate) use options::Scope;
+pub use options::{AddOptions, BuildOptions, OpenOptions, RangeOptions, SearchOptions, WorkOptions};
+pub use progress::Progress;
+pub use results::{NeighborIds, Neighbors, Stats};
+pub(crate) use selection::Generation;
+pub use selection::Selection;
+pub(crate) use vectors::{MAX_MAGNITUDE, check_dim};
+pub use vectors::{VectorSource, Vectors};
+
+/// The name of the SIMD backend in use: `avx512`, `avx2`, `neon` or `scalar`.
+///
+/// # Errors
+/// If the variable `BBC_SIMD` forces one that this CPU lacks. No index can be built or opened then.
+pub fn simd_backend() -> Result<&'static str> {
+    Simd::from_env().map(Simd::name).map_err(|error| Error::invalid(error.to_string()))
+}

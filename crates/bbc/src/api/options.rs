@@ -1,0 +1,272 @@
+//! The settings of each call. Every one has a default, and is checked by the call that takes it.
+
+use super::choices::{Method, Metric, Quantizer, Store};
+use super::progress::Progress;
+use super::selection::Selection;
+
+/// Settings for [`Index::calibrate`](crate::Index::calibrate) and [`Index::compact`](crate::Index::compact).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct WorkOptions {
+    pub(crate) threads: Option<usize>,
+    pub(crate) progress: Progress,
+}
+
+/// The two settings that every long call has.
+macro_rules! work_setters {
+    ($($work:ident)?) => {
+        /// The threads to use; by default, the cores that the process may use. Results do not depend on it.
+        pub fn threads(mut self, threads: impl Into<Option<usize>>) -> Self {
+            self$(.$work)?.threads = threads.into();
+            self
+        }
+
+        /// Reports to `progress`, and stops when that is cancelled.
+        pub fn progress(mut self, progress: &Progress) -> Self {
+            self$(.$work)?.progress = progress.clone();
+            self
+        }
+    };
+}
+
+impl WorkOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    work_setters!();
+}
+
+/// Settings for [`Index::build`](crate::Index::build) and [`Index::build_file`](crate::Index::build_file).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct BuildOptions {
+    pub(crate) metric: Metric,
+    pub(crate) quantizer: Quantizer,
+    pub(crate) store: Store,
+    pub(crate) nlist: Option<usize>,
+    pub(crate) seed: u64,
+    pub(crate) work: WorkOptions,
+}
+
+impl BuildOptions {
+    /// The defaults: L2, RaBitQ, vectors kept without loss, seed 0.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// What "near" means.
+    pub fn metric(self, metric: Metric) -> Self {
+        Self { metric, ..self }
+    }
+
+    /// The codes that a search scans.
+    pub fn quantizer(self, quantizer: Quantizer) -> Self {
+        Self { quantizer, ..self }
+    }
+
+    /// How the full vectors are kept.
+    pub fn store(self, store: Store) -> Self {
+        Self { store, ..self }
+    }
+
+    /// The number of lists, lowered to what the rows allow. By default it follows the number of rows.
+    pub fn nlist(self, nlist: impl Into<Option<usize>>) -> Self {
+        Self { nlist: nlist.into(), ..self }
+    }
+
+    /// The same rows and seed give the same index.
+    pub fn seed(self, seed: u64) -> Self {
+        Self { seed, ..self }
+    }
+
+    work_setters!(work);
+}
+
+/// Settings for [`Index::open_with`](crate::Index::open_with).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct OpenOptions {
+    pub(crate) mmap: bool,
+    pub(crate) verify: bool,
+    pub(crate) progress: Progress,
+}
+
+impl Default for OpenOptions {
+    fn default() -> Self {
+        Self { mmap: true, verify: false, progress: Progress::new() }
+    }
+}
+
+impl OpenOptions {
+    /// The defaults: mapped, and not verified.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether to map the file, which opens at once and reads only what searches touch, or to load
+    /// it, which searches faster.
+    pub fn mmap(self, mmap: bool) -> Self {
+        Self { mmap, ..self }
+    }
+
+    /// Whether to read the whole file and check every checksum. Without that, damage to the rows
+    /// can give wrong results, but never a crash.
+    pub fn verify(self, verify: bool) -> Self {
+        Self { verify, ..self }
+    }
+
+    /// Reports to `progress`, and stops when that is cancelled.
+    pub fn progress(self, progress: &Progress) -> Self {
+        Self { progress: progress.clone(), ..self }
+    }
+}
+
+/// Settings for [`Index::add`](crate::Index::add).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct AddOptions {
+    pub(crate) replace: bool,
+    pub(crate) work: WorkOptions,
+}
+
+impl AddOptions {
+    /// The defaults: an id that is already in the index is an error.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether a row replaces the one that has its id.
+    pub fn replace(self, replace: bool) -> Self {
+        Self { replace, ..self }
+    }
+
+    work_setters!(work);
+}
+
+/// What all kinds of search share: which rows may be returned, and how many of the true ones must be.
+#[derive(Clone, Debug)]
+pub(crate) struct Scope {
+    pub(crate) recall: f64,
+    pub(crate) allow: Option<Selection>,
+    pub(crate) deny: Option<Selection>,
+}
+
+impl Default for Scope {
+    fn default() -> Self {
+        Self { recall: 0.95, allow: None, deny: None }
+    }
+}
+
+macro_rules! scope_setters {
+    () => {
+        /// The mean share of the true result to return, above 0 and at most 1; by default 0.95.
+        /// 1 is exact search.
+        pub fn recall(mut self, recall: f64) -> Self {
+            self.scope.recall = recall;
+            self
+        }
+
+        /// Returns only rows with these ids.
+        pub fn allow(mut self, ids: &Selection) -> Self {
+            self.scope.allow = Some(ids.clone());
+            self
+        }
+
+        /// Returns no row with one of these ids, even if it is allowed.
+        pub fn deny(mut self, ids: &Selection) -> Self {
+            self.scope.deny = Some(ids.clone());
+            self
+        }
+    };
+}
+
+/// Settings for [`Index::search`](crate::Index::search) and its relatives.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct SearchOptions {
+    pub(crate) k: usize,
+    pub(crate) scope: Scope,
+    pub(crate) nprobe: Option<usize>,
+    pub(crate) exact: bool,
+    pub(crate) method: Method,
+    pub(crate) candidates: Option<usize>,
+    pub(crate) work: WorkOptions,
+    /// Whether to fill in the time of each stage.
+    pub(crate) timed: bool,
+    /// The paper's m, in place of the one that follows from the L1 cache.
+    pub(crate) buckets: Option<usize>,
+}
+
+impl SearchOptions {
+    /// Asks for the `k` nearest rows, or all eligible rows if there are fewer.
+    pub fn top(k: usize) -> Self {
+        Self {
+            k,
+            scope: Scope::default(),
+            nprobe: None,
+            exact: true,
+            method: Method::Auto,
+            candidates: None,
+            work: WorkOptions::new(),
+            timed: false,
+            buckets: None,
+        }
+    }
+
+    scope_setters!();
+
+    /// Replaces the recall target by a fixed number of lists (more only if those hold fewer than k rows).
+    pub fn nprobe(self, nprobe: impl Into<Option<usize>>) -> Self {
+        Self { nprobe: nprobe.into(), ..self }
+    }
+
+    /// Whether scores must be exact, as by default. If not, the search returns sooner, with scores
+    /// whose mean error is under 1% of the k-th.
+    pub fn exact(self, exact: bool) -> Self {
+        Self { exact, ..self }
+    }
+
+    /// The pipeline.
+    pub fn method(self, method: Method) -> Self {
+        Self { method, ..self }
+    }
+
+    /// How many rows the `Early` and `Heap` methods re-rank on a PQ index: the paper's n_cand, at
+    /// least k. By default it is interpolated from the paper's table.
+    pub fn candidates(self, candidates: impl Into<Option<usize>>) -> Self {
+        Self { candidates: candidates.into(), ..self }
+    }
+
+    work_setters!(work);
+}
+
+/// Settings for [`Index::search_range`](crate::Index::search_range).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct RangeOptions {
+    pub(crate) bound: f32,
+    pub(crate) scope: Scope,
+    pub(crate) limit: Option<usize>,
+    pub(crate) progress: Progress,
+}
+
+impl RangeOptions {
+    /// Asks for the rows whose score is `bound` or better.
+    pub fn within(bound: f32) -> Self {
+        Self { bound, scope: Scope::default(), limit: None, progress: Progress::new() }
+    }
+
+    scope_setters!();
+
+    /// Returns at most this many rows, the best ones.
+    pub fn limit(self, limit: impl Into<Option<usize>>) -> Self {
+        Self { limit: limit.into(), ..self }
+    }
+
+    /// Stops when `progress` is cancelled.
+    pub fn progress(self, progress: &Progress) -> Self {
+        Self { progress: progress.clone(), ..self }
+    }
+}

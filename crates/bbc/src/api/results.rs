@@ -1,0 +1,99 @@
+//! What a search returns.
+
+use super::clock::StageTimes;
+
+/// The work that one query took.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    pub(crate) lists: usize,
+    pub(crate) scanned: usize,
+    pub(crate) refined: usize,
+    pub(crate) reranked: usize,
+    pub(crate) times: StageTimes,
+}
+
+impl Stats {
+    /// The lists that were probed.
+    pub fn lists(&self) -> usize {
+        self.lists
+    }
+
+    /// The eligible rows in those lists.
+    pub fn scanned(&self) -> usize {
+        self.scanned
+    }
+
+    /// The rows whose finer codes were read.
+    pub fn refined(&self) -> usize {
+        self.refined
+    }
+
+    /// The rows whose full vectors were read.
+    pub fn reranked(&self) -> usize {
+        self.reranked
+    }
+}
+
+/// The ids of each query's nearest rows, in no promised order.
+#[derive(Clone, Debug)]
+pub struct NeighborIds {
+    pub(crate) k: usize,
+    pub(crate) ids: Vec<i64>,
+    pub(crate) stats: Vec<Stats>,
+}
+
+impl NeighborIds {
+    /// The number of rows found for each query.
+    pub fn k(&self) -> usize {
+        self.k
+    }
+
+    /// [`k`](Self::k) ids for each query, query after query.
+    pub fn ids(&self) -> &[i64] {
+        &self.ids
+    }
+
+    /// The work of each query.
+    pub fn stats(&self) -> &[Stats] {
+        &self.stats
+    }
+
+    /// The ids, without a copy.
+    pub fn into_ids(self) -> Vec<i64> {
+        self.ids
+    }
+}
+
+/// Each query's nearest rows, best first; equal scores are ordered by id.
+#[derive(Clone, Debug)]
+pub struct Neighbors {
+    pub(crate) found: NeighborIds,
+    pub(crate) scores: Vec<f32>,
+}
+
+impl Neighbors {
+    /// The number of rows found for each query.
+    pub fn k(&self) -> usize {
+        self.found.k()
+    }
+
+    /// [`k`](Self::k) ids for each query, query after query.
+    pub fn ids(&self) -> &[i64] {
+        self.found.ids()
+    }
+
+    /// The score of each id: squared distances, rising, or inner products or cosines, falling.
+    pub fn scores(&self) -> &[f32] {
+        &self.scores
+    }
+
+    /// The work of each query.
+    pub fn stats(&self) -> &[Stats] {
+        self.found.stats()
+    }
+
+    /// The scores and the ids, without a copy.
+    pub fn into_parts(self) -> (Vec<f32>, Vec<i64>) {
+        (self.scores, self.found.ids)
+    }
+}

@@ -1,0 +1,66 @@
+//! Giving new rows slots in their lists.
+
+use bbc_ivf::internal::ListId;
+use bbc_storage::internal::Slot;
+
+use crate::api::{Generation, Result};
+use crate::build::{Batch, Placement};
+use crate::data::{Data, Location};
+use crate::threads::Workers;
+
+/// The fewest slots that a list is given at once: one block's worth.
+pub(super) const MIN_SLOTS: usize = 16;
+
+/// The slots to give a list that needs `needed` more. Half of what it was given before keeps its extents few.
+fn next_extent(data: &Data, list: ListId, needed: usize) -> usize {
+    let given: usize = data.lists[list].extents.iter().skip(1).map(|extent| extent.len()).sum();
+    needed.max(given / 2).max(MIN_SLOTS)
+}
+
+/// Makes sure that rows can be inserted into `lists`, after which nothing can fail.
+pub(super) fn reserve_for(data: &mut Data, lists: &[ListId]) -> Result<()> {
+    let mut sorted = lists.to_vec();
+    sorted.sort_unstable();
+    let lacking = |rows: &[ListId]| match rows.len().saturating_sub(data.lists[rows[0]].spare.len()) {
+        0 => 0,
+        needed => next_extent(data, rows[0], needed),
+    };
+    let slots = sorted.chunk_by(ListId::eq).map(lacking).sum();
+    Ok(data.rows.reserve(slots)?)
+}
+
+/// Gives prepared rows reserved slots in their lists, and encodes them there.
+pub(super) fn insert(data: &mut Data, rows: &[f32], ids: &[i64], lists: &[ListId], workers: &Workers) {
+    let mut placements: Vec<_> =
+        lists.iter().enumerate().map(|(row, &list)| Placement { slot: Slot(0), list, row }).collect();
+    placements.sort_by_key(|placement| placement.list);
+    for placements in placements.chunk_by_mut(|a, b| a.list == b.list) {
+        let number = placements[0].list;
+        let fresh = match placements.len().saturating_sub(data.lists[number].spare.len()) {
+            0 => 0..0,
+            needed => data.rows.take(next_extent(data, number, needed)),
+        };
+        let list = &mut data.lists[number];
+        list.changes = list.changes.saturating_add(placements.len() as u32);
+        for placement in placements {
+            if list.spare.is_empty() {
+                list.spare = fresh.clone();
+                list.extents.push(fresh.start..fresh.start);
+            }
+            (placement.slot, list.spare.start) = (Slot(list.spare.start), list.spare.start + 1);
+            list.extents.last_mut().expect("spare slots follow an extent").end += 1;
+        }
+    }
+
+    data.live.grow(data.rows.slots(), data.lists.len());
+    for &Placement { slot, list, row } in &placements {
+        data.live.insert(slot, list.index());
+        if let Some(id_map) = data.id_map.get_mut() {
+            id_map.insert(ids[row], Location { slot, list });
+        }
+    }
+    data.generation = Generation::next();
+    let (batch, mut out) =
+        (Batch { space: &data.space, lists: &data.lists, rows, ids }, data.rows.added_mut());
+    workers.run(|| batch.encode(placements, &mut out));
+}

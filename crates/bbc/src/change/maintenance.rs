@@ -1,0 +1,98 @@
+//! What keeps a changing index fast and its recall true. Each step is due after changes in proportion to its
+//! cost, so the cost of a change stays constant on average.
+
+use bbc_ivf::Assigner;
+use bbc_ivf::internal::ListId;
+use bbc_storage::internal::Access;
+
+use super::insert::{MIN_SLOTS, insert};
+use super::rebuild::{rebuild, repack};
+use crate::api::{Result, Vectors, WorkOptions};
+use crate::build::{Clusters, sketch_lists, train_centroids};
+use crate::calibrate::recalibrate;
+use crate::data::Data;
+use crate::threads::Workers;
+
+// These shares were chosen by hand. With them, `tokens` grown from empty, or with a fifth of its rows replaced, keeps
+// its recall and takes under 1.2 times a fresh build's query time: `cargo xtask compare tokens --measure change`.
+/// A list is sketched again, and the index calibrated again, once one row in so many has changed.
+const ROWS_PER_CHANGE: u32 = 4;
+/// A list is split once it has twice the rows that it was made for, and so many more.
+const SPLIT_SLACK_ROWS: u64 = 32;
+/// All rows are clustered afresh once only one in so many is left.
+const MAX_SHRINKAGE: u64 = 8;
+/// The rows are packed once the scan meets a removed row for every so many live ones.
+const ROWS_PER_HOLE: usize = 3;
+/// They are also packed once there are twice as many slots as rows, and so many more.
+const PACKING_SLACK_SLOTS: usize = 1024;
+
+/// Whether, with these further changes, as many rows have changed as the lists were made for.
+pub(super) fn clustering_is_due(data: &Data, changes: usize) -> bool {
+    data.history.changes_since_clustering.saturating_add(changes as u64) >= data.history.clustered_rows
+}
+
+/// Counts `changes`, and does what is due. The changes themselves are made by now, so a step that fails or
+/// is cancelled is left to the next call.
+pub(super) fn maintain(data: &mut Data, changes: usize, options: &WorkOptions) {
+    let history = &mut data.history;
+    for count in [&mut history.changes_since_clustering, &mut history.changes_since_calibration] {
+        *count = count.saturating_add(changes as u64);
+    }
+    let _ = run_due_steps(data, options);
+}
+
+fn run_due_steps(data: &mut Data, options: &WorkOptions) -> Result<()> {
+    if clustering_is_due(data, 0) || (data.len() as u64) < data.history.clustered_rows / MAX_SHRINKAGE {
+        return rebuild(data, Vectors::new(&[], data.dim())?, &[], options);
+    }
+    let calibration_is_due =
+        data.history.changes_since_calibration > data.len() as u64 / u64::from(ROWS_PER_CHANGE);
+    let has_doubled = |data: &Data, list: ListId| {
+        u64::from(data.rows_in(list)) > 2 * u64::from(data.lists[list].centred_rows) + SPLIT_SLACK_ROWS
+    };
+    let is_stale = |data: &Data, list: ListId| {
+        data.lists[list].changes > if calibration_is_due { 0 } else { data.rows_in(list) / ROWS_PER_CHANGE }
+    };
+
+    if data.lists.ids().any(|list| has_doubled(data, list) || is_stale(data, list)) {
+        let workers = Workers::new(options, usize::MAX)?;
+        for list in data.lists.ids() {
+            if has_doubled(data, list) {
+                split_list(data, list, &workers)?;
+            }
+        }
+        let stale: Vec<_> = data.lists.ids().filter(|&list| is_stale(data, list)).collect();
+        sketch_lists(data, &stale, &workers)?;
+    }
+    if calibration_is_due {
+        recalibrate(data, data.calibration.queries.clone(), options)?;
+    }
+    let scanned_slots: usize = data.lists.iter().map(|list| list.slot_count()).sum();
+    if scanned_slots > data.len() + data.len() / ROWS_PER_HOLE
+        || data.rows.slots() > 2 * data.len() + PACKING_SLACK_SLOTS
+    {
+        repack(data, &options.progress)?;
+    }
+    Ok(())
+}
+
+/// Replaces a list by ones of the usual size, or only re-centres it if the number of lists was asked for.
+fn split_list(data: &mut Data, list: ListId, workers: &Workers) -> Result<()> {
+    let (settings, slots, mut rows) = (data.space.settings, data.slots_of(list), Vec::new());
+    data.read_vectors(&slots, Access::Sequential, &mut rows);
+    let ids: Vec<_> = slots.iter().map(|&slot| data.rows.ids().get(slot)).collect();
+    let parts =
+        if settings.nlist.is_some() { 1 } else { (slots.len() * data.lists.len()).div_ceil(data.len()) };
+    let centroids = train_centroids(&rows, &settings, parts, workers)?;
+    let mut clusters = Clusters::new(&centroids, settings.dim);
+    workers.run(|| clusters.add(&rows, &Assigner::new(&centroids, settings.dim)));
+    data.rows.reserve(slots.len() + parts * MIN_SLOTS)?;
+
+    slots.iter().for_each(|&slot| data.live.remove(slot, list.index()));
+    let first_new = data.lists.len();
+    let (lists, _) = clusters.into_lists(&data.space, &mut data.lists, list);
+    insert(data, &rows, &ids, &lists, workers);
+    // Routing cannot do without these sketches, so they are made even if the call is being cancelled.
+    let new: Vec<_> = [list].into_iter().chain(data.lists.ids().skip(first_new)).collect();
+    sketch_lists(data, &new, &workers.unwatched())
+}

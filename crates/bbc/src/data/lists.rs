@@ -1,0 +1,220 @@
+//! The lists: their slots, their centroids, and what routing knows about them.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use bbc_ivf::internal::ListId;
+use bbc_ivf::{Assigner, Router};
+use bbc_quant::internal::{Centre, Moments, Sketches};
+use bbc_simd::Simd;
+use bbc_simd::internal::{Measure, Rows};
+use bbc_storage::internal::SlotSet;
+use smallvec::SmallVec;
+
+use super::space::Space;
+
+/// A list this many radii from the origin is scanned with a LUT of its own: the shared LUT's rounding
+/// would add a sixth to the error of its estimates.
+const PER_LIST_LUT_RADII: f32 = 12.0;
+/// A list this many radii from the origin is routed with floats, since bytes would blur it.
+const EXACT_ROUTING_RADII: f32 = 5.0;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct List {
+    /// The runs of slots that were given to rows, in order. A built or opened list has one.
+    pub(crate) extents: SmallVec<[Range<u32>; 2]>,
+    /// Slots that are set aside for the next rows.
+    pub(crate) spare: Range<u32>,
+    pub(crate) per_list_lut: bool,
+    /// The rows that the centroid was made for.
+    pub(crate) centred_rows: u32,
+    /// The rows added or removed since the list was last sketched.
+    pub(crate) changes: u32,
+}
+
+impl List {
+    /// A list without slots yet, for `rows` rows at about `radius` from `centroid`.
+    pub(crate) fn new(space: &Space, centroid: &[f32], radius: f32, rows: usize) -> Self {
+        let per_list_lut =
+            Simd::default().squared_distance(centroid, &space.origin).sqrt() > PER_LIST_LUT_RADII * radius;
+        Self { per_list_lut, centred_rows: rows as u32, ..Self::default() }
+    }
+
+    pub(crate) fn slot_count(&self) -> usize {
+        self.extents.iter().map(Range::len).sum()
+    }
+}
+
+#[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C, align(64))]
+struct CacheLine([u8; 64]);
+
+/// There is always at least one list.
+#[derive(Debug)]
+pub(crate) struct Lists {
+    lists: Vec<List>,
+    dim: usize,
+    centroids: Vec<f32>,
+    rotated_dim: usize,
+    /// The centroids, less the origin and rotated.
+    rotated: Vec<f32>,
+    /// Their squared norms.
+    centre_squared: Vec<f32>,
+    moments: Vec<Moments>,
+    sketch_bytes: usize,
+    sketches: Vec<CacheLine>,
+    routing: OnceLock<Routing>,
+    assigner: OnceLock<Assigner>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Routing {
+    pub(crate) router: Router,
+    /// The lists whose costs the router is too coarse for.
+    pub(crate) tight: Vec<ListId>,
+}
+
+impl Lists {
+    /// No lists yet, and room for `count`.
+    pub(crate) fn with_capacity(space: &Space, count: usize) -> Self {
+        let sketch_bytes = space.codec.layout().block_bytes();
+        Self {
+            lists: Vec::new(),
+            dim: space.settings.dim,
+            centroids: Vec::with_capacity(count * space.settings.dim),
+            rotated_dim: space.rotated_dim(),
+            rotated: Vec::with_capacity(count * space.rotated_dim()),
+            centre_squared: Vec::new(),
+            moments: Vec::new(),
+            sketch_bytes,
+            sketches: Vec::with_capacity(count * sketch_bytes / size_of::<CacheLine>()),
+            routing: OnceLock::new(),
+            assigner: OnceLock::new(),
+        }
+    }
+
+    /// Replaces list `id`, or appends one if that is the next number. It has yet to be sketched.
+    pub(crate) fn set(&mut self, id: ListId, list: List, centroid: &[f32], rotated: &[f32]) {
+        let number = id.index();
+        if number == self.len() {
+            self.lists.push(List::default());
+            self.centroids.resize(self.len() * self.dim, 0.0);
+            self.rotated.resize(self.len() * self.rotated_dim, 0.0);
+            self.sketches.resize(self.len() * self.sketch_bytes / size_of::<CacheLine>(), CacheLine([0; 64]));
+            self.centre_squared.push(0.0);
+            self.moments.push(Moments::default());
+        }
+        self.lists[number] = list;
+        self.centroids[number * self.dim..][..self.dim].copy_from_slice(centroid);
+        self.rotated[number * self.rotated_dim..][..self.rotated_dim].copy_from_slice(rotated);
+        self.centre_squared[number] = Simd::default().dot(rotated, rotated);
+        (self.routing, self.assigner) = Default::default();
+    }
+
+    pub(crate) fn set_sketch(&mut self, list: ListId, moments: Moments, sketch: &[u8]) {
+        let was_tight = self.is_tight(list);
+        self.moments[list.index()] = moments;
+        bytemuck::cast_slice_mut(&mut self.sketches)[list.index() * self.sketch_bytes..][..self.sketch_bytes]
+            .copy_from_slice(sketch);
+        if was_tight != self.is_tight(list) {
+            self.routing = OnceLock::new();
+        }
+    }
+
+    /// Lays the lists one after another from slot 0, with these numbers of rows.
+    pub(crate) fn pack(&mut self, counts: impl IntoIterator<Item = u32>) {
+        let mut end = 0;
+        for (list, count) in self.lists.iter_mut().zip(counts) {
+            (list.extents, list.spare) = (SmallVec::from_iter(Some(end..end + count)), 0..0);
+            end += count;
+        }
+    }
+
+    fn is_tight(&self, list: ListId) -> bool {
+        self.centre_squared[list.index()].sqrt() > EXACT_ROUTING_RADII * self.moments[list.index()].radius
+    }
+
+    pub(crate) fn routing(&self) -> &Routing {
+        self.routing.get_or_init(|| Routing {
+            router: Router::new(&self.rotated, self.rotated_dim),
+            tight: self.ids().filter(|&list| self.is_tight(list)).collect(),
+        })
+    }
+
+    pub(crate) fn assigner(&self) -> &Assigner {
+        self.assigner.get_or_init(|| Assigner::new(&self.centroids, self.dim))
+    }
+
+    pub(crate) fn centroids(&self) -> &[f32] {
+        &self.centroids
+    }
+
+    pub(crate) fn centroid(&self, list: ListId) -> &[f32] {
+        &self.centroids[list.index() * self.dim..][..self.dim]
+    }
+
+    pub(crate) fn rotated_centroids(&self) -> &[f32] {
+        &self.rotated
+    }
+
+    pub(crate) fn centre(&self, list: ListId) -> Centre<'_> {
+        Centre {
+            values: &self.rotated[list.index() * self.rotated_dim..][..self.rotated_dim],
+            per_list_lut: self.lists[list.index()].per_list_lut,
+        }
+    }
+
+    pub(crate) fn centre_squared(&self) -> &[f32] {
+        &self.centre_squared
+    }
+
+    pub(crate) fn moments(&self, list: ListId) -> Moments {
+        self.moments[list.index()]
+    }
+
+    pub(crate) fn sketch_bytes(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.sketches)
+    }
+
+    pub(crate) fn sketches(&self, measure: Measure) -> Sketches<'_> {
+        let (centre_squared, moments) = (&self.centre_squared, &self.moments);
+        let blocks = Rows::new(self.sketch_bytes(), &[], self.sketch_bytes);
+        Sketches { measure, dim: self.rotated_dim, centre_squared, moments, blocks }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.lists.len()
+    }
+
+    pub(crate) fn ids(&self) -> impl Iterator<Item = ListId> + use<> {
+        (0..self.len() as u32).map(ListId)
+    }
+
+    /// The id that an appended list gets.
+    pub(crate) fn next_id(&self) -> ListId {
+        ListId(self.len() as u32)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &List> {
+        self.lists.iter()
+    }
+
+    /// The slots that `masks` marks, counted for each list.
+    pub(crate) fn slot_set(&self, masks: Vec<u16>) -> SlotSet {
+        SlotSet::new(masks, self.iter().map(|list| &list.extents[..]))
+    }
+}
+
+impl std::ops::Index<ListId> for Lists {
+    type Output = List;
+
+    fn index(&self, list: ListId) -> &List {
+        &self.lists[list.index()]
+    }
+}
+
+impl std::ops::IndexMut<ListId> for Lists {
+    fn index_mut(&mut self, list: ListId) -> &mut List {
+        &mut self.lists[list.index()]
+    }
+}

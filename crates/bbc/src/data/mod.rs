@@ -1,0 +1,169 @@
+//! What an index is made of, and how to read it.
+
+mod lists;
+mod space;
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use bbc_ivf::internal::ListId;
+use bbc_quant::internal::decode_bytes;
+use bbc_simd::internal::{BLOCK_ROWS, Element};
+use bbc_storage::internal::{Access, Column, Encoding, RowStore, Slot, SlotSet};
+pub(crate) use lists::{List, Lists};
+pub(crate) use space::{Settings, Space, normalize};
+
+use crate::api::{Error, Generation, MAX_MAGNITUDE, Result, Scope, Selection};
+use crate::recall::Calibration;
+
+pub(crate) struct Data {
+    pub(crate) space: Space,
+    pub(crate) lists: Lists,
+    pub(crate) rows: RowStore,
+    /// The slots that hold a row.
+    pub(crate) live: SlotSet,
+    pub(crate) calibration: Calibration,
+    pub(crate) history: History,
+    /// The folder of a mapped index's file. Rows are rewritten there, since they may not fit in memory.
+    pub(crate) spill_directory: Option<PathBuf>,
+    pub(crate) generation: Generation,
+    pub(crate) id_map: OnceLock<IdMap>,
+}
+
+/// The counts that decide the next id, and when maintenance is due.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct History {
+    pub(crate) highest_id: Option<i64>,
+    /// The rows that the lists were made for.
+    pub(crate) clustered_rows: u64,
+    /// The rows added or removed since then.
+    pub(crate) changes_since_clustering: u64,
+    pub(crate) changes_since_calibration: u64,
+}
+
+/// Where a row lies.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Location {
+    pub(crate) slot: Slot,
+    pub(crate) list: ListId,
+}
+
+pub(crate) type IdMap = foldhash::HashMap<i64, Location>;
+
+impl Data {
+    /// Lists that lie one after another in `rows`, without a calibration.
+    pub(crate) fn new(space: Space, lists: Lists, rows: RowStore, history: History) -> Self {
+        Self {
+            live: SlotSet::packed(lists.iter().map(|list| list.slot_count() as u32).collect()),
+            space,
+            lists,
+            rows,
+            calibration: Calibration::default(),
+            history,
+            spill_directory: None,
+            generation: Generation::next(),
+            id_map: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.live.len()
+    }
+
+    pub(crate) fn dim(&self) -> usize {
+        self.space.settings.dim
+    }
+
+    /// The number of a list's rows.
+    pub(crate) fn rows_in(&self, list: ListId) -> u32 {
+        self.live.counts()[list.index()]
+    }
+
+    /// The slots of a list's rows.
+    pub(crate) fn slots_of(&self, list: ListId) -> Vec<Slot> {
+        let mut slots = Vec::with_capacity(self.rows_in(list) as usize);
+        self.live.append(&self.lists[list].extents, &mut slots);
+        slots
+    }
+
+    /// How the kernels are to read a stored vector.
+    pub(crate) fn element(&self) -> Element<'_> {
+        match self.space.encoding {
+            Encoding::U8 => Element::U8,
+            Encoding::F16 => Element::F16,
+            Encoding::F32 => Element::F32,
+            Encoding::Residual => Element::Residual(self.lists.rotated_centroids()),
+        }
+    }
+
+    pub(crate) fn get(&self, ids: &[i64]) -> Result<Vec<f32>> {
+        let slot = |&id: &i64| self.id_map().get(&id).map(|row| row.slot).ok_or(Error::UnknownId { id });
+        let slots = ids.iter().map(slot).collect::<Result<Vec<_>>>()?;
+        let (mut values, len) = (Vec::new(), slots.len() * self.dim());
+        values.try_reserve_exact(len).map_err(|_| Error::OutOfMemory { bytes: 4 * len as u128 })?;
+        self.read_vectors(&slots, Access::Scattered, &mut values);
+        Ok(values)
+    }
+
+    /// Replaces `values` by the vectors in `slots`. What damage has made unusable is read as 0, so that it
+    /// cannot spread into centroids.
+    pub(crate) fn read_vectors(&self, slots: &[Slot], access: Access, values: &mut Vec<f32>) {
+        values.resize(slots.len() * self.dim(), 0.0);
+        let vectors = self.rows.column(Column::Vectors, access);
+        for (slot, vector) in slots.iter().zip(values.chunks_exact_mut(self.dim())) {
+            self.decode(vectors.get(slot.index()), vector);
+            vector
+                .iter_mut()
+                .for_each(|value| *value = if value.abs() <= 2.0 * MAX_MAGNITUDE { *value } else { 0.0 });
+        }
+    }
+
+    fn decode(&self, stored: &[u8], vector: &mut [f32]) {
+        if self.space.encoding != Encoding::Residual {
+            return self.space.encoding.read(stored, vector);
+        }
+        let mut residual = Vec::new();
+        let list = ListId(decode_bytes(stored, &mut residual).min(self.lists.len() as u32 - 1));
+        self.space.codec.rotation().invert(&mut residual);
+        for ((value, centroid), residual) in vector.iter_mut().zip(self.lists.centroid(list)).zip(residual) {
+            *value = centroid + residual;
+        }
+    }
+
+    /// Where each id lies. Only calls that take ids need this, so the first of them makes it.
+    pub(crate) fn id_map(&self) -> &IdMap {
+        self.id_map.get_or_init(|| {
+            let (mut map, ids) =
+                (IdMap::with_capacity_and_hasher(self.len(), Default::default()), self.rows.ids());
+            for list in self.lists.ids() {
+                map.extend(
+                    self.slots_of(list).into_iter().map(|slot| (ids.get(slot), Location { slot, list })),
+                );
+            }
+            map
+        })
+    }
+
+    /// The rows that the filters of `scope` let through; `None` if it has none.
+    pub(crate) fn filtered(&self, scope: &Scope) -> Option<Arc<SlotSet>> {
+        let allowed = scope.allow.as_ref().map(|ids| self.resolve(ids, true));
+        let not_denied = scope.deny.as_ref().map(|ids| self.resolve(ids, false));
+        let (Some(allowed), Some(not_denied)) = (&allowed, &not_denied) else {
+            return allowed.or(not_denied);
+        };
+        let both = allowed.masks().iter().zip(not_denied.masks()).map(|(a, b)| a & b).collect();
+        Some(Arc::new(self.lists.slot_set(both)))
+    }
+
+    /// The rows that have these ids, or those that do not.
+    fn resolve(&self, selection: &Selection, with_ids: bool) -> Arc<SlotSet> {
+        selection.resolve(self.generation, with_ids, |ids| {
+            let (live, id_map) = (self.live.masks(), self.id_map());
+            let mut masks = if with_ids { vec![0; live.len()] } else { live.to_vec() };
+            for Location { slot, .. } in ids.iter().filter_map(|id| id_map.get(id)) {
+                masks[slot.index() / BLOCK_ROWS] ^= 1 << (slot.index() % BLOCK_ROWS);
+            }
+            self.lists.slot_set(masks)
+        })
+    }
+}
