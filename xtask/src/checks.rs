@@ -78,6 +78,8 @@ fn lint() -> Result<()> {
 }
 
 fn rust() -> Result<()> {
+    // Alone, since in the workspace other crates turn on features that a released item must not need.
+    cargo().args(["check", "--package", "bbc-released"]).run()?;
     cargo().arg("test").args(WITHOUT_EXTENSION).run()
 }
 

@@ -6,6 +6,8 @@ mod demo;
 mod eval;
 mod eval_report;
 mod info;
+#[cfg(test)]
+mod released;
 mod search;
 
 use std::num::NonZeroUsize;
