@@ -1,5 +1,6 @@
 //! The estimates against true distances.
 
+use approx::assert_abs_diff_eq;
 use bbc_quant::Quantizer;
 use bbc_quant::internal::*;
 use bbc_simd::Simd;
@@ -42,7 +43,7 @@ fn rabitq_is_unbiased_and_three_percent_miss_each_bound() {
         let all = (0..400).flat_map(|seed| errors(&Quantizer::rabitq(dim, seed), &base, &query));
         let scaled: Vec<_> = all.map(|(error, deviation)| error / deviation).collect();
         let mean = scaled.iter().sum::<f32>() / scaled.len() as f32;
-        assert!(mean.abs() < 0.08, "mean error of {mean} deviations at {dim}");
+        assert_abs_diff_eq!(mean, 0.0, epsilon = 0.08);
         for side in [-1.0, 1.0] {
             let missed = scaled.iter().filter(|&error| side * error > BOUND_REACH).count() as f32
                 / scaled.len() as f32;
@@ -54,7 +55,8 @@ fn rabitq_is_unbiased_and_three_percent_miss_each_bound() {
 #[test]
 fn a_row_at_its_centroid_is_exact() {
     let (error, deviation) = errors(&Quantizer::rabitq(20, 0), &[0.0; 20], &rows(1, 20, 0))[0];
-    assert!(error.abs() < 1e-5 && deviation == 0.0);
+    assert_abs_diff_eq!(error, 0.0, epsilon = 1e-5);
+    assert_eq!(deviation, 0.0);
 }
 
 #[test]
@@ -63,7 +65,7 @@ fn trained_pq_beats_rabitq_on_a_falling_spectrum() {
     let [pq, rabitq] = [Quantizer::train_pq(&base, 60, 0), Quantizer::rabitq(60, 0)].map(|quantizer| {
         let all: Vec<_> = queries.chunks(60).flat_map(|query| errors(&quantizer, &base, query)).collect();
         let honesty = root_mean_square(all.iter().map(|(error, deviation)| error / deviation));
-        assert!((0.7..1.3).contains(&honesty), "errors are {honesty} of the stated deviation");
+        assert_abs_diff_eq!(honesty, 1.0, epsilon = 0.3);
         root_mean_square(all.iter().map(|error| error.0))
     });
     assert!(pq < 0.8 * rabitq, "{pq} against {rabitq}");
@@ -76,9 +78,9 @@ fn rotations_keep_lengths_and_can_be_undone() {
     for rotation in [&Rotation::random(21, 0), trained.rotation()] {
         let (simd, vector, mut rotated) = (Simd::default(), rows(1, 21, 3), Vec::new());
         rotation.apply(&vector, &[0.0; 21], &mut rotated);
-        assert!((simd.dot(&rotated, &rotated) / simd.dot(&vector, &vector) - 1.0).abs() < 1e-4);
+        assert_abs_diff_eq!(simd.dot(&rotated, &rotated) / simd.dot(&vector, &vector), 1.0, epsilon = 1e-4);
         rotation.invert(&mut rotated);
-        assert!(simd.squared_distance(&rotated[..21], &vector) < 1e-8);
+        assert_abs_diff_eq!(simd.squared_distance(&rotated[..21], &vector), 0.0, epsilon = 1e-8);
     }
 }
 
@@ -129,7 +131,7 @@ fn finer_codes_cut_the_error_as_stated_under_both_measures() {
             let errors = || all.estimates.iter().zip(&truths).map(|(estimate, truth)| estimate - truth);
             let honesty =
                 root_mean_square(errors().zip(&all.deviations).map(|(error, deviation)| error / deviation));
-            assert!((0.7..1.3).contains(&honesty), "errors are {honesty} of the stated deviation");
+            assert_abs_diff_eq!(honesty, 1.0, epsilon = 0.3);
             root_mean_square(errors())
         };
         let coarse = check(&all);
@@ -146,5 +148,5 @@ fn byte_rows_round_trip() {
     let (residual, mut row, mut decoded) = (rows(1, 32, 0), [0; 44], Vec::new());
     encode_bytes(&Rotation::random(32, 0), 32, &residual, 77, &mut row);
     assert_eq!(decode_bytes(&row, &mut decoded), 77);
-    assert!(residual.iter().zip(&decoded).all(|(a, b)| (a - b).abs() < 0.01));
+    assert_abs_diff_eq!(residual[..], decoded[..], epsilon = 0.01);
 }

@@ -1,5 +1,6 @@
 //! Each method on seeded distances with noisy estimates, against sorting the true distances.
 
+use approx::assert_abs_diff_eq;
 use bbc_rerank::internal::{BoundedHeap, CandidateHeap};
 use bbc_rerank::{Early, Estimates, Greedy, Minimal, Reranker};
 use rand::rngs::StdRng;
@@ -94,9 +95,9 @@ fn minimal_reranks_only_what_straddles_the_kth_distance_and_greedy_little_more()
         greedy.start(k);
         let fewest = case.run(&mut minimal, 1.0).1;
         assert!(fewest.len() > 100);
-        assert!(
-            fewest.iter().all(|&row| (case.estimates[row as usize] - kth).abs() <= case.errors[row as usize])
-        );
+        for &row in &fewest {
+            assert_abs_diff_eq!(case.estimates[row as usize], kth, epsilon = case.errors[row as usize]);
+        }
         assert!(case.run(&mut greedy, 1.0).1.len() < fewest.len() * 5 / 4);
     }
 }

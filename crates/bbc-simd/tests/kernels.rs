@@ -1,5 +1,6 @@
 //! Every kernel, on every backend of this CPU, against the plain loop that defines it and the scalar backend.
 
+use approx::assert_abs_diff_eq;
 use bbc_simd::Simd;
 use bbc_simd::internal::*;
 use half::{bf16, f16};
@@ -27,11 +28,6 @@ fn on_every_backend(check: impl Fn(Simd, &mut StdRng)) {
     }
 }
 
-#[track_caller]
-fn assert_near(found: f32, expected: f64, tolerance: f64) {
-    assert!((f64::from(found) - expected).abs() <= tolerance, "{found} is not {expected} ± {tolerance}");
-}
-
 #[test]
 fn required_backends_are_present() {
     let required = std::env::var("BBC_REQUIRE_SIMD").unwrap_or_else(|_| "scalar".into());
@@ -57,7 +53,7 @@ fn check_costs(simd: Simd, query: &[f32], element: Element<'_>, stored: &[u8], v
                 Measure::SquaredDistance => squares - 2.0 * dot(query, row),
                 Measure::NegatedDot => -dot(query, row),
             };
-            assert_near(together[at], expected, 1e-5 * squares);
+            assert_abs_diff_eq!(f64::from(together[at]), expected, epsilon = 1e-5 * squares);
         }
         assert_eq!(together, alone);
     }
@@ -69,7 +65,8 @@ fn costs_of_every_element() {
         for dim in DIMS {
             let (query, values) = (floats(rng, dim), floats(rng, 7 * dim));
             check_costs(simd, &query, Element::F32, bytemuck::cast_slice(&values), &values);
-            assert_near(simd.dot(&query, &values[..dim]), dot(&query, &values[..dim]), 1e-6 * dim as f64);
+            let found = f64::from(simd.dot(&query, &values[..dim]));
+            assert_abs_diff_eq!(found, dot(&query, &values[..dim]), epsilon = 1e-6 * dim as f64);
             assert_eq!(simd.squared_distance(&query, &query), 0.0);
 
             let halves: Vec<_> = values.iter().map(|&value| f16::from_f32(value)).collect();
@@ -130,17 +127,16 @@ fn fastscan_estimates_and_keeps() {
             let all = scan_all(simd, &table, &blocks, f32::INFINITY);
             assert_eq!(all.rows, (19..32).chain(36..60).collect::<Vec<_>>());
             assert_eq!(all.deviations, [0.5; 37]);
+            let epsilon = f64::from(2.0 * 4.0 * table.rounding());
             for (&estimate, &row) in all.estimates.iter().zip(&all.rows) {
-                assert_near(estimate, expected[row as usize - 16], f64::from(2.0 * 4.0 * table.rounding()));
+                assert_abs_diff_eq!(f64::from(estimate), expected[row as usize - 16], epsilon = epsilon);
             }
             let twin = scan_all(Simd::named("scalar").unwrap(), &table, &blocks, f32::INFINITY);
-            for (&estimate, &twin) in all.estimates.iter().zip(&twin.estimates) {
-                assert_near(estimate, f64::from(twin), 1e-4);
-            }
+            assert_abs_diff_eq!(all.estimates[..], twin.estimates[..], epsilon = 1e-4);
             let (mut squares, block) = (Vec::new(), Rows::new(&blocks, &[], layout.block_bytes()));
             sum_squares(simd, &table, &Gather::new(block, &[2]), &[[2.0, -1.0]], &mut squares);
             let norm = expected[32..].iter().map(|estimate| (estimate - 3.0).powi(2)).sum::<f64>().sqrt();
-            assert_near(squares[0].sqrt(), norm, f64::from(2.0 * 4.0 * table.rounding()));
+            assert_abs_diff_eq!(f64::from(squares[0].sqrt()), norm, epsilon = epsilon);
             let near = all.rows.iter().zip(&all.estimates).filter(|(_, estimate)| **estimate - 1.0 <= 50.0);
             assert_eq!(
                 scan_all(simd, &table, &blocks, 50.0).rows,
@@ -160,7 +156,7 @@ fn fastscan_sums_do_not_overflow_and_damage_stays_finite() {
             block[..64].copy_from_slice(bytemuck::cast_slice(&[[bf16::ZERO, bf16::ONE]; 16]));
         }
         for estimate in scan_all(simd, &table, &blocks, f32::INFINITY).estimates {
-            assert_near(estimate, 3.0 - dim as f64, 0.1);
+            assert_abs_diff_eq!(estimate, 3.0 - dim as f32, epsilon = 0.1);
         }
         let damage = [
             [bf16::NAN, bf16::ONE],
@@ -264,11 +260,15 @@ fn a_hadamard_round_is_a_rotation() {
             let (mut values, mut twin) = (original.clone(), original.clone());
             hadamard_round(simd, &mut values, &signs, first, Direction::Forward);
             hadamard_round(Simd::named("scalar").unwrap(), &mut twin, &signs, first, Direction::Forward);
-            assert!(simd.squared_distance(&values, &twin) < 1e-9);
-            assert_near(simd.dot(&values, &values), dot(&original, &original), 1e-3);
+            assert_abs_diff_eq!(simd.squared_distance(&values, &twin), 0.0, epsilon = 1e-9);
+            assert_abs_diff_eq!(
+                f64::from(simd.dot(&values, &values)),
+                dot(&original, &original),
+                epsilon = 1e-3
+            );
             assert!(simd.squared_distance(&values, &original) > 1.0);
             hadamard_round(simd, &mut values, &signs, first, Direction::Inverse);
-            assert!(simd.squared_distance(&values, &original) < 1e-9);
+            assert_abs_diff_eq!(simd.squared_distance(&values, &original), 0.0, epsilon = 1e-9);
         }
     });
 }
@@ -287,9 +287,10 @@ fn panel_scores_stay_within_their_deviation() {
             panel.score(simd, &rows, &mut scores, &mut smallest);
             for (number, row) in values.chunks(dim).enumerate() {
                 for (at, column) in columns.chunks(dim).enumerate() {
-                    let tolerance = f64::from(4.0 * panel.deviation(&rows, number));
-                    assert_near(scores[number][at], f64::from(column[0]) - dot(row, column), tolerance);
-                    assert_near(scores[number][at], f64::from(twin[number][at]), 1e-5);
+                    let epsilon = f64::from(4.0 * panel.deviation(&rows, number));
+                    let expected = f64::from(column[0]) - dot(row, column);
+                    assert_abs_diff_eq!(f64::from(scores[number][at]), expected, epsilon = epsilon);
+                    assert_abs_diff_eq!(scores[number][at], twin[number][at], epsilon = 1e-5);
                 }
                 assert_eq!(scores[number][50..], [f32::INFINITY; 14]);
                 assert_eq!(smallest[number], scores[number].into_iter().fold(f32::INFINITY, f32::min));

@@ -1,5 +1,6 @@
 //! `eval`, held against figures computed here.
 
+use approx::assert_abs_diff_eq;
 use serde_json::{Value, json};
 
 use crate::folder::{DIM, Folder, QUERIES, ROWS};
@@ -31,8 +32,8 @@ fn recall_and_error_are_those_of_the_search() {
         let expected =
             [("recall", recall), ("recall_p5", recalls[1]), ("relative_error", error / (K * QUERIES) as f64)];
         for (name, value) in expected {
-            let reported = rows[0][name].as_f64().unwrap();
-            assert!((reported - value).abs() < 1e-5, "{name} {detail}: {reported} for {value}");
+            println!("{name} {detail}");
+            assert_abs_diff_eq!(rows[0][name].as_f64().unwrap(), value, epsilon = 1e-5);
         }
     }
 }

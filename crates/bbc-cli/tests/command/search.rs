@@ -1,5 +1,7 @@
 //! `build`, `info`, `search` and `demo`.
 
+use approx::assert_abs_diff_eq;
+
 use crate::folder::{DIM, Folder, QUERIES, ROWS};
 
 #[test]
@@ -13,7 +15,7 @@ fn exact_search_prints_the_true_neighbours_with_their_scores() {
     let lines: Vec<&str> = printed.lines().collect();
     assert_eq!(lines[0], "query\trank\tid\tscore");
     let score: f64 = lines[1].rsplit('\t').next().unwrap().parse().unwrap();
-    assert!((score / folder.distances(0)[found[0][0] as usize] - 1.0).abs() < 1e-4);
+    assert_abs_diff_eq!(score / folder.distances(0)[found[0][0] as usize], 1.0, epsilon = 1e-4);
 }
 
 #[test]
@@ -97,6 +99,8 @@ fn the_demo_compares_at_each_k_that_the_rows_allow() {
     assert!(table.iter().map(|row| row[0]).eq(["100", "10,000", "12,000"]), "{printed}");
     for row in table {
         let [ours, heap] = [row[2], row[4]].map(|recall| recall.parse::<f64>().unwrap());
-        assert!(ours >= 0.93 && (heap - ours).abs() < 0.02, "{printed}");
+        assert!(ours >= 0.93, "{printed}");
+        // Recalls are printed in thousandths, so this is less than 0.02.
+        assert_abs_diff_eq!(heap, ours, epsilon = 0.0195);
     }
 }
