@@ -2,13 +2,15 @@
 
 mod common;
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use approx::assert_abs_diff_eq;
 use bbc::{
-    AddOptions, BuildOptions, Error, Index, Metric, OpenOptions, Quantizer, SearchOptions, Store, Vectors,
-    WorkOptions,
+    AddOptions, BuildOptions, Error, Index, Metric, OpenOptions, Quantizer, SearchOptions, Stats, Store,
+    Vectors, WorkOptions,
 };
-use common::{Model, build, embeddings};
+use common::{MANY_QUERIES, Model, build, embeddings, min_recall};
 
 const DIM: usize = 36;
 
@@ -69,91 +71,199 @@ fn damaged_rows_never_crash_a_search_or_a_change() {
     }
 }
 
-/// The files in `tests/format-1`, with the options that they were built with.
-const PINNED: [(&str, Metric, Quantizer, Store); 6] = [
-    ("rabitq-f32", Metric::L2, Quantizer::RaBitQ, Store::F32),
-    ("rabitq-bytes", Metric::L2, Quantizer::RaBitQ, Store::F32),
-    ("rabitq-none", Metric::L2, Quantizer::RaBitQ, Store::None),
-    ("pq-f32", Metric::InnerProduct, Quantizer::Pq, Store::F32),
-    ("pq-f16", Metric::Cosine, Quantizer::Pq, Store::F16),
-    ("changed", Metric::L2, Quantizer::RaBitQ, Store::F32),
+/// A file in `tests/format-1`, written by the first release, and how it was made.
+#[derive(Clone, Copy)]
+struct Sample {
+    name: &'static str,
+    metric: Metric,
+    quantizer: Quantizer,
+    store: Store,
+    rows: usize,
+    /// Whether the values are whole numbers, which are stored as bytes.
+    bytes: bool,
+    /// Whether the last 100 rows were added later, and every hundredth row removed.
+    changed: bool,
+    id_of_row: fn(i64) -> i64,
+}
+
+const PLAIN: Sample = Sample {
+    name: "rabitq-f32",
+    metric: Metric::L2,
+    quantizer: Quantizer::RaBitQ,
+    store: Store::F32,
+    rows: 1_200,
+    bytes: false,
+    changed: false,
+    id_of_row: |row| row,
+};
+
+/// The only sample with enough rows to be pruned at a large k, and with ids of its own.
+const LARGE: Sample = Sample {
+    name: "large",
+    rows: 20_000,
+    bytes: true,
+    id_of_row: |row| (5_000 - row) * 3_000_000_019,
+    ..PLAIN
+};
+
+const SAMPLES: [Sample; 7] = [
+    PLAIN,
+    Sample { name: "rabitq-bytes", bytes: true, ..PLAIN },
+    Sample { name: "rabitq-none", store: Store::None, ..PLAIN },
+    Sample { name: "pq-f32", metric: Metric::InnerProduct, quantizer: Quantizer::Pq, ..PLAIN },
+    Sample { name: "pq-f16", metric: Metric::Cosine, quantizer: Quantizer::Pq, store: Store::F16, ..PLAIN },
+    Sample { name: "changed", changed: true, ..PLAIN },
+    LARGE,
 ];
-const PINNED_ROWS: usize = 1_200;
 
-fn pinned_path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/format-1/{name}.bbc"))
-}
+impl Sample {
+    fn path(&self) -> PathBuf {
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/format-1/{}.bbc", self.name))
+    }
 
-/// Made by integer arithmetic alone, so that no later compiler or crate changes them.
-fn pinned_rows(name: &str) -> Vec<f32> {
-    let hash = |n: usize| {
-        (n as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29).wrapping_mul(0xbf58_476d_1ce4_e5b9)
-            >> 57
-    };
-    let byte = |at: usize| (hash(at) + hash((1 << 20) | (at % (7 * DIM)))) as f32;
-    (0..PINNED_ROWS * DIM)
-        .map(|at| if name == "rabitq-bytes" { byte(at) } else { (byte(at) - 127.0) / 100.0 })
-        .collect()
-}
+    fn open(&self) -> Index {
+        println!("sample {}", self.name);
+        Index::open_with(self.path(), &OpenOptions::new().verify(true)).unwrap()
+    }
 
-#[test]
-fn files_of_format_1_open_whole() {
-    for (name, metric, quantizer, store) in PINNED {
-        let mut index = Index::open_with(pinned_path(name), &OpenOptions::new().verify(true)).unwrap();
-        assert_eq!(
-            (index.metric(), index.quantizer(), index.store(), index.dim()),
-            (metric, quantizer, store, DIM)
-        );
-        let rows = pinned_rows(name);
-        let mut model = Model::new(&rows, DIM, metric);
-        model.rows.retain(|id, _| name != "changed" || id % 100 != 99);
-        assert_eq!(index.len(), model.rows.len());
-        for (&id, row) in &mut model.rows {
-            let stored = index.get(&[id]).unwrap();
-            let norm = if metric == Metric::Cosine {
-                row.iter().map(|value| value * value).sum::<f32>().sqrt()
-            } else {
-                1.0
-            };
-            let most_error = if store == Store::F32 { 0.0 } else { 0.015 };
-            assert!(
-                stored.iter().zip(&*row).all(|(stored, given)| (stored - given / norm).abs() <= most_error),
-                "{name}"
-            );
-            *row = stored;
+    /// Made by integer arithmetic alone, so that no later compiler or crate changes them.
+    fn values(&self, rows: Range<usize>) -> Vec<f32> {
+        let hash = |n: usize| {
+            let mixed = (n as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
+            mixed.wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 57
+        };
+        let byte = |at: usize| (hash(at) + hash((1 << 20) | (at % (7 * DIM)))) as f32;
+        (rows.start * DIM..rows.end * DIM)
+            .map(|at| if self.bytes { byte(at) } else { (byte(at) - 127.0) / 100.0 })
+            .collect()
+    }
+
+    /// The values as the index keeps them before rounding: of unit length under cosine.
+    fn scaled_values(&self, rows: Range<usize>) -> Vec<f32> {
+        let mut values = self.values(rows);
+        for row in values.chunks_mut(DIM).filter(|_| self.metric == Metric::Cosine) {
+            let norm = row.iter().map(|value| value * value).sum::<f32>().sqrt();
+            row.iter_mut().for_each(|value| *value /= norm);
         }
+        values
+    }
+
+    fn ids(&self) -> Vec<i64> {
+        (0..self.rows as i64).map(self.id_of_row).collect()
+    }
+
+    fn is_removed(&self, id: i64) -> bool {
+        self.changed && id % 100 == 99
+    }
+
+    /// Checks the documented recall, on queries that are like the rows and not among them.
+    /// Returns the mean rows scanned and re-ranked.
+    fn check_recall(&self, index: &Index, k: usize, target: f64) -> [usize; 2] {
+        let ids = self.ids().into_iter().filter(|&id| !self.is_removed(id));
         // Rounded unit vectors are scored as they are.
-        model.metric = if metric == Metric::Cosine { Metric::InnerProduct } else { metric };
-        let queries: Vec<_> = model.rows.values().take(40).flatten().copied().collect();
-        for options in [SearchOptions::top(20), SearchOptions::top(20).nprobe(index.nlist())] {
-            let found = index.search_ids_batch(Vectors::new(&queries, DIM).unwrap(), &options).unwrap();
-            let recalls = queries
-                .chunks(DIM)
-                .zip(found.ids().chunks(20))
-                .map(|(query, ids)| model.recall(query, 20, ids));
-            assert!(recalls.sum::<f64>() / 40.0 >= 0.92 && found.stats()[0].reranked() < 600, "{name}");
-        }
-        assert_eq!(
-            index.add(Vectors::new(&rows[..DIM], DIM).unwrap(), &AddOptions::new()).unwrap(),
-            [PINNED_ROWS as i64]
-        );
+        let metric = if self.metric == Metric::Cosine { Metric::InnerProduct } else { self.metric };
+        let model = Model { metric, rows: ids.map(|id| (id, index.get(&[id]).unwrap())).collect() };
+        let queries = self.scaled_values(self.rows..self.rows + MANY_QUERIES);
+        let options = SearchOptions::top(k).recall(target);
+        let recall = model.check(index, &queries, k, &options);
+        assert!(recall >= min_recall(target, k), "{recall} for {target} at k = {k}");
+
+        let found = index.search_batch(Vectors::new(&queries, DIM).unwrap(), &options).unwrap();
+        let total = |count: fn(&Stats) -> usize| found.stats().iter().map(count).sum::<usize>();
+        [total(Stats::scanned) / MANY_QUERIES, total(Stats::reranked) / MANY_QUERIES]
     }
 }
 
 #[test]
-#[ignore = "shows how the pinned files were made; it never overwrites one"]
-fn write_missing_pinned_files() {
-    for (name, metric, quantizer, store) in
-        PINNED.into_iter().filter(|(name, ..)| !pinned_path(name).exists())
-    {
-        let rows = pinned_rows(name);
-        let (first, later) = rows.split_at(if name == "changed" { 1_100 * DIM } else { rows.len() });
-        let mut index =
-            build(first, DIM, &BuildOptions::new().metric(metric).quantizer(quantizer).store(store));
-        if name == "changed" {
-            index.add(Vectors::new(later, DIM).unwrap(), &AddOptions::new()).unwrap();
-            index.remove(&(99..1_200).step_by(100).collect::<Vec<_>>(), &WorkOptions::new()).unwrap();
+fn files_of_format_1_hold_their_rows_and_no_others() {
+    for sample in SAMPLES {
+        let mut index = sample.open();
+        assert_eq!(
+            (index.metric(), index.quantizer(), index.store(), index.dim()),
+            (sample.metric, sample.quantizer, sample.store, DIM)
+        );
+        let max_error = match sample.store {
+            Store::F32 => 0.0,
+            Store::F16 => 2.5e-4, // Half a step between 0.5 and 1.
+            _ => 0.015,
+        };
+        let (values, mut live) = (sample.scaled_values(0..sample.rows), Vec::new());
+        for (id, row) in sample.ids().into_iter().zip(values.chunks(DIM)) {
+            if sample.is_removed(id) {
+                assert!(matches!(index.get(&[id]), Err(Error::UnknownId { .. })), "{id}");
+            } else {
+                assert_abs_diff_eq!(index.get(&[id]).unwrap()[..], row, epsilon = max_error);
+                live.push(id);
+            }
         }
-        index.save(pinned_path(name)).unwrap();
+        let every_row = SearchOptions::top(usize::MAX).recall(1.0);
+        let mut found = index.search_ids(&values[..DIM], &every_row).unwrap().into_ids();
+        found.sort_unstable();
+        live.sort_unstable();
+        assert!(found == live && index.len() == live.len());
+
+        // A removed id is not given out again.
+        let added = index.add(Vectors::new(&values[..DIM], DIM).unwrap(), &AddOptions::new()).unwrap();
+        assert_eq!(added, [sample.ids().into_iter().max().unwrap() + 1]);
+    }
+}
+
+#[test]
+fn files_of_format_1_keep_their_recall_at_a_small_k() {
+    for sample in SAMPLES {
+        let index = sample.open();
+        let [scanned, reranked] = sample.check_recall(&index, 20, 0.95);
+        assert!(scanned < sample.rows / 2 && reranked < 600, "{scanned} scanned, {reranked} re-ranked");
+    }
+}
+
+#[test]
+fn files_of_format_1_are_searched_with_a_fixed_nprobe() {
+    for sample in SAMPLES {
+        let (index, queries) = (sample.open(), sample.values(0..40));
+        let search =
+            |options| index.search_ids_batch(Vectors::new(&queries, DIM).unwrap(), &options).unwrap();
+        let found = search(SearchOptions::top(20).nprobe(index.nlist()));
+        let truth = search(SearchOptions::top(20).recall(1.0));
+        let pairs = found.ids().chunks(20).zip(truth.ids().chunks(20));
+        let hits: usize =
+            pairs.map(|(found, truth)| found.iter().filter(|id| truth.contains(id)).count()).sum();
+        assert!(hits >= 40 * 20 * 98 / 100 && found.stats()[0].reranked() < 600, "{hits}");
+    }
+}
+
+#[test]
+fn files_of_format_1_keep_their_recall_at_a_large_k() {
+    // The small samples are searched exactly at this k, today.
+    for sample in SAMPLES.iter().filter(|sample| sample.rows < LARGE.rows) {
+        sample.check_recall(&sample.open(), 1_000, 0.95);
+    }
+    let index = LARGE.open();
+    for (k, target) in [(1_000, 0.95), (1_000, 0.99), (2_000, 0.9)] {
+        let [scanned, reranked] = LARGE.check_recall(&index, k, target);
+        assert!(scanned < LARGE.rows / 2 && reranked < scanned, "{scanned} scanned, {reranked} re-ranked");
+    }
+}
+
+#[test]
+#[ignore = "shows how the samples were made; it never overwrites one"]
+fn write_missing_samples() {
+    for sample in SAMPLES.into_iter().filter(|sample| !sample.path().exists()) {
+        let first_rows = if sample.changed { sample.rows - 100 } else { sample.rows };
+        let (values, mut ids) = (sample.values(0..first_rows), sample.ids());
+        let mut vectors = Vectors::new(&values, DIM).unwrap();
+        if sample.name == LARGE.name {
+            vectors = vectors.with_ids(&ids).unwrap();
+        }
+        let options =
+            BuildOptions::new().metric(sample.metric).quantizer(sample.quantizer).store(sample.store);
+        let mut index = Index::build(&vectors, &options).unwrap();
+        if sample.changed {
+            let later = sample.values(first_rows..sample.rows);
+            index.add(Vectors::new(&later, DIM).unwrap(), &AddOptions::new()).unwrap();
+            ids.retain(|&id| sample.is_removed(id));
+            index.remove(&ids, &WorkOptions::new()).unwrap();
+        }
+        index.save(sample.path()).unwrap();
     }
 }

@@ -2,11 +2,12 @@
 
 mod common;
 
+use approx::assert_abs_diff_eq;
 use bbc::{
     BuildOptions, Error, Index, Method, Metric, Progress, Quantizer, RangeOptions, SearchOptions, Store,
     Vectors, WorkOptions,
 };
-use common::{Model, build, embeddings};
+use common::{MANY_QUERIES, Model, build, embeddings, min_recall};
 
 const DIM: usize = 40;
 const ROWS: usize = 8_000;
@@ -15,28 +16,38 @@ fn data() -> (Vec<f32>, Vec<f32>) {
     (embeddings(ROWS, DIM, 0), embeddings(30, DIM, 1))
 }
 
-#[test]
-fn the_recall_target_holds_and_prunes_for_every_metric_and_quantizer() {
-    let (base, queries) = data();
-    for metric in [Metric::L2, Metric::InnerProduct, Metric::Cosine] {
-        for quantizer in [Quantizer::RaBitQ, Quantizer::Pq] {
-            let index = build(&base, DIM, &BuildOptions::new().metric(metric).quantizer(quantizer));
-            let model = Model::new(&base, DIM, metric);
-            for (k, target) in [(300, 0.9), (1000, 0.98)] {
-                let recall = model.check(&index, &queries, k, &SearchOptions::top(k).recall(target));
-                assert!(
-                    (target - 0.02..target + 0.04).contains(&recall),
-                    "{recall} for {target}, {metric}, {quantizer}"
-                );
-            }
-            assert_eq!(
-                model.check(&index, &queries[..3 * DIM], 77, &SearchOptions::top(77).recall(1.0)),
-                1.0
-            );
-            let stats = index.search(&queries[..DIM], &SearchOptions::top(300)).unwrap().stats()[0];
-            assert!(stats.scanned() < ROWS / 2 && stats.reranked() < 450, "{stats:?}");
+fn check_recall_targets(metric: Metric) {
+    let (base, queries) = (embeddings(ROWS, DIM, 0), embeddings(MANY_QUERIES, DIM, 1));
+    let model = Model::new(&base, DIM, metric);
+    for quantizer in [Quantizer::RaBitQ, Quantizer::Pq] {
+        let index = build(&base, DIM, &BuildOptions::new().metric(metric).quantizer(quantizer));
+        for (k, target) in [(300, 0.9), (1000, 0.95), (1000, 0.99)] {
+            let options = SearchOptions::top(k).recall(target);
+            let recall = model.check(&index, &queries, k, &options);
+            let expected = min_recall(target, k)..target + 0.04;
+            assert!(expected.contains(&recall), "{recall} for {target} at k = {k}, {quantizer}");
+            // Exact search would meet any target.
+            assert!(index.search(&queries[..DIM], &options).unwrap().stats()[0].reranked() < ROWS / 2);
         }
+        assert_eq!(model.check(&index, &queries[..3 * DIM], 77, &SearchOptions::top(77).recall(1.0)), 1.0);
+        let stats = index.search(&queries[..DIM], &SearchOptions::top(300)).unwrap().stats()[0];
+        assert!(stats.scanned() < ROWS / 2 && stats.reranked() < 450, "{stats:?}");
     }
+}
+
+#[test]
+fn the_recall_target_holds_and_prunes_under_l2() {
+    check_recall_targets(Metric::L2);
+}
+
+#[test]
+fn the_recall_target_holds_and_prunes_under_the_inner_product() {
+    check_recall_targets(Metric::InnerProduct);
+}
+
+#[test]
+fn the_recall_target_holds_and_prunes_under_cosine() {
+    check_recall_targets(Metric::Cosine);
 }
 
 #[test]
@@ -109,19 +120,18 @@ fn ties_go_to_the_lowest_ids_and_k_is_clamped() {
 
 #[test]
 fn stores_take_less_room_and_are_exact_for_what_they_keep() {
-    let (base, queries) = (embeddings(ROWS, 100, 0), embeddings(10, 100, 1));
+    let (base, queries) = (embeddings(ROWS, 100, 0), embeddings(MANY_QUERIES / 2, 100, 1));
     let ids: Vec<i64> = (0..ROWS as i64).collect();
-    for (store, most_bytes, most_error) in
+    for (store, max_bytes, max_error) in
         [(Store::F32, 600, 0.0), (Store::F16, 320, 0.005), (Store::None, 165, 0.03)]
     {
         let index = build(&base, 100, &BuildOptions::new().store(store).nlist(16));
-        assert!(index.file_size() <= most_bytes * ROWS as u64, "{store}: {}", index.file_size());
+        assert!(index.file_size() <= max_bytes * ROWS as u64, "{store}: {}", index.file_size());
         let stored = index.get(&ids).unwrap();
-        assert!(stored.iter().zip(&base).all(|(stored, given)| (stored - given).abs() <= most_error));
-        assert!(
-            Model::new(&stored, 100, Metric::L2).check(&index, &queries, 500, &SearchOptions::top(500))
-                > 0.92
-        );
+        assert_abs_diff_eq!(stored[..], base[..], epsilon = max_error);
+        let model = Model::new(&stored, 100, Metric::L2);
+        let recall = model.check(&index, &queries, 500, &SearchOptions::top(500));
+        assert!(recall >= min_recall(0.95, 500), "{store}: {recall}");
     }
 }
 

@@ -4,10 +4,19 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use approx::{abs_diff_eq, assert_abs_diff_eq};
 use bbc::{BuildOptions, Index, Metric, SearchOptions, Vectors};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
+
+/// Recalls that deviate by 0.02 have a mean that is good to 0.0014 over this many queries.
+pub const MANY_QUERIES: usize = 200;
+
+/// The lowest mean recall that the documentation allows, without a filter or changes.
+pub fn min_recall(target: f64, k: usize) -> f64 {
+    target - if k >= 1000 { 0.005 } else { 0.02 }
+}
 
 /// Overlapping clusters with a falling spectrum. All seeds share the clusters.
 pub fn embeddings(rows: usize, dim: usize, seed: u64) -> Vec<f32> {
@@ -42,23 +51,36 @@ impl Model {
 
     /// The score, negated unless it is a distance.
     pub fn cost(&self, query: &[f32], id: i64) -> f64 {
-        let pairs = || query.iter().zip(&self.rows[&id]).map(|(&a, &b)| (f64::from(a), f64::from(b)));
-        let sum = |term: fn((f64, f64)) -> f64| pairs().map(term).sum::<f64>();
+        self.cost_of_row(query, &self.rows[&id])
+    }
+
+    fn cost_of_row(&self, query: &[f32], row: &[f32]) -> f64 {
+        let (mut squared_distance, mut dot, mut query_squared, mut row_squared) = (0.0, 0.0, 0.0, 0.0_f64);
+        for (&a, &b) in query.iter().zip(row) {
+            let (a, b) = (f64::from(a), f64::from(b));
+            squared_distance += (a - b) * (a - b);
+            dot += a * b;
+            query_squared += a * a;
+            row_squared += b * b;
+        }
         match self.metric {
-            Metric::L2 => sum(|(a, b)| (a - b).powi(2)),
-            Metric::InnerProduct => -sum(|(a, b)| a * b),
-            _ => -sum(|(a, b)| a * b) / (sum(|(a, _)| a * a) * sum(|(_, b)| b * b)).sqrt().max(1e-300),
+            Metric::L2 => squared_distance,
+            Metric::InnerProduct => -dot,
+            _ => -dot / (query_squared * row_squared).sqrt().max(1e-300),
         }
     }
 
-    /// The share of the true top k in `ids`, which must be that many distinct rows. Ties count as hits.
-    pub fn recall(&self, query: &[f32], k: usize, ids: &[i64]) -> f64 {
-        let mut costs: Vec<_> = self.rows.keys().map(|&id| self.cost(query, id)).collect();
-        costs.sort_by(f64::total_cmp);
+    /// The share of the true top k in each result, which must be that many distinct rows. Ties count as hits.
+    fn recalls<const N: usize>(&self, query: &[f32], k: usize, results: [&[i64]; N]) -> [f64; N] {
+        let mut costs: Vec<_> = self.rows.values().map(|row| self.cost_of_row(query, row)).collect();
         let k = k.min(costs.len());
-        assert_eq!((ids.len(), ids.iter().collect::<HashSet<_>>().len()), (k, k));
-        let is_hit = |&&id: &&i64| self.cost(query, id) <= costs[k - 1] + tolerance(costs[k - 1]);
-        if k == 0 { 1.0 } else { ids.iter().filter(is_hit).count() as f64 / k as f64 }
+        let kth = k.checked_sub(1).map(|rank| *costs.select_nth_unstable_by(rank, f64::total_cmp).1);
+        results.map(|ids| {
+            assert_eq!((ids.len(), ids.iter().collect::<HashSet<_>>().len()), (k, k));
+            let Some(kth) = kth else { return 1.0 };
+            let is_hit = |&cost: &f64| cost <= kth || abs_diff_eq!(cost, kth, epsilon = rounding(kth));
+            ids.iter().map(|&id| self.cost(query, id)).filter(is_hit).count() as f64 / k as f64
+        })
     }
 
     /// Checks the promises of a scored and of an ids-only search, and returns the lower of their mean recalls.
@@ -71,15 +93,18 @@ impl Model {
             assert!(ranked.is_sorted(), "not ordered by score, then id");
             for (cost, &id) in ranked {
                 let truth = self.cost(query, id);
-                assert!((f64::from(cost) - truth).abs() <= tolerance(truth), "{cost} is not {truth}");
+                assert_abs_diff_eq!(f64::from(cost), truth, epsilon = rounding(truth));
             }
-            scored += self.recall(query, k, found.ids());
-            ids_only += self.recall(query, k, index.search_ids(query, options).unwrap().ids());
+            let recalls =
+                self.recalls(query, k, [found.ids(), index.search_ids(query, options).unwrap().ids()]);
+            scored += recalls[0];
+            ids_only += recalls[1];
         }
         f64::min(scored, ids_only) / (queries.len() / index.dim()) as f64
     }
 }
 
-fn tolerance(cost: f64) -> f64 {
+/// The error that an `f32` sum may leave in a cost.
+fn rounding(cost: f64) -> f64 {
     1e-5 * (cost.abs() + 1.0)
 }
