@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 #![allow(dead_code, clippy::type_complexity, reason = "the listing is only compiled")]
+#![allow(clippy::extra_unused_lifetimes, reason = "the bodies use them")]
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
