@@ -14,7 +14,7 @@ import pytest
 import ray
 from bbc.ray import ShardedIndex, ShardError
 from bbc.ray._layout import shard_of
-from oracle import check_search, embeddings
+from oracle import MANY_QUERIES, check_search, embeddings
 from snippets import run_page
 
 pytestmark = pytest.mark.usefixtures("cluster")
@@ -22,7 +22,8 @@ pytestmark = pytest.mark.usefixtures("cluster")
 SHARDS = 4
 ROWS = np.arange(60_000)
 HOME_SHARD = shard_of(ROWS, SHARDS)
-BASE, QUERIES = embeddings(len(ROWS), 32)
+BASE, ALL_QUERIES = embeddings(len(ROWS), 32, queries=MANY_QUERIES)
+QUERIES = ALL_QUERIES[:50]
 # Far from the rest lie a cluster that is all in one shard, and rows of three values, full of ties.
 LOPSIDED, TIED = ROWS[HOME_SHARD == 2][:3_000], ROWS[-3_000:]
 BASE[LOPSIDED] += 20
@@ -88,7 +89,7 @@ def test_exact_search_equals_one_index_ties_included(index, single, k):
 
 @pytest.mark.parametrize(("k", "recall"), [(10, 0.95), (100, 0.95), (5_000, 0.9), (5_000, 0.99)])
 def test_the_merged_result_meets_the_recall_target(index, k, recall):
-    check_search(index, BASE, QUERIES, k, recall=recall)
+    check_search(index, BASE, ALL_QUERIES, k, recall=recall)
 
 
 def test_the_merge_never_rests_on_approximate_scores(index):
