@@ -5,9 +5,8 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use bbc::{BuildOptions, Index, Vectors};
-use bbc_cli::internal::FileSource;
-use bbc_cli::internal::generate::Generator;
+use bbc::{BuildOptions, FileSource, Index, Vectors};
+use bbc_eval::internal::generate::Generator;
 use bbc_io::{ReadOptions, VectorFiles};
 
 use crate::cache::Cache;

@@ -204,7 +204,7 @@ impl Graph {
 
 #[cfg(test)]
 mod tests {
-    use bbc_cli::internal::generate::Generator;
+    use bbc_eval::internal::generate::Generator;
 
     use super::*;
 

@@ -6,8 +6,8 @@ use std::sync::Mutex;
 
 use anyhow::{Context, Result};
 use bbc::{BuildOptions, Index, OpenOptions, Quantizer, Stats, Vectors};
-use bbc_cli::internal::evaluate::{Quality, Truth};
-use bbc_cli::internal::generate::Generator;
+use bbc_eval::internal::evaluate::{Quality, Truth};
+use bbc_eval::internal::generate::Generator;
 
 use crate::collectors::Recording;
 use crate::data::Data;

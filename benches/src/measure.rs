@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use bbc::Stats;
 use bbc::internal::stage_times;
-use bbc_cli::internal::evaluate::Quality;
+use bbc_eval::internal::evaluate::Quality;
 use rayon::prelude::*;
 use serde::Serialize;
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use bbc_cli::internal::plot::{Panel, svg};
+use bbc_eval::internal::plot::{Panel, svg};
 use serde::Serialize;
 use serde_json::{Value, json};
 

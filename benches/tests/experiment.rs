@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use bbc_cli::internal::generate::Generator;
+use bbc_eval::internal::generate::Generator;
 use serde_json::Value;
 
 fn write_vectors(path: &Path, generator: &mut Generator, rows: usize) {

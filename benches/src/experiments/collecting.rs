@@ -4,8 +4,8 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use anyhow::Result;
-use bbc_cli::internal::plot::{Axis, Panel};
 use bbc_collector::{Collector, kth_smallest};
+use bbc_eval::internal::plot::{Axis, Panel};
 use serde::Serialize;
 
 use super::ratios;

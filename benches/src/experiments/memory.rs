@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use bbc::internal::{bytes_per_row, release_scratch, scratch_bytes};
-use bbc_cli::internal::plot::{Axis, Panel};
+use bbc_eval::internal::plot::{Axis, Panel};
 use serde::Serialize;
 
 use crate::lab::Lab;

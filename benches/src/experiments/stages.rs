@@ -1,7 +1,7 @@
 //! Exp-5 and the time breakdown: where a query's time goes at recall 0.95.
 
 use anyhow::Result;
-use bbc_cli::internal::plot::{Axis, Panel};
+use bbc_eval::internal::plot::{Axis, Panel};
 
 use super::{by_k, ratios};
 use crate::lab::Lab;

@@ -1,7 +1,7 @@
 //! Exp-1 and Exp-2: speed and error against recall.
 
 use anyhow::Result;
-use bbc_cli::internal::plot::{Axis, Panel};
+use bbc_eval::internal::plot::{Axis, Panel};
 
 use super::{by_k, ratios};
 use crate::lab::Lab;

@@ -3,10 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use bbc::{Index, SearchOptions, VectorSource, Vectors};
+use bbc::{FileSource, Index, SearchOptions, VectorSource, Vectors};
 use bbc_io::{ReadOptions, Role, VectorFiles};
 
-use crate::source::FileSource;
 use crate::terminal::note;
 
 /// Rows for an index.
@@ -97,6 +96,10 @@ pub(crate) fn check_queries(
         let searched = index.search_ids_batch(queries, &SearchOptions::top(0).threads(1));
         searched.map(|_| keep(queries)).map_err(|error| source.restate_from(first_row, error))
     })
+}
+
+pub(crate) fn paths(source: &FileSource) -> impl Iterator<Item = &Path> {
+    source.files().paths().iter().map(PathBuf::as_path)
 }
 
 fn open(paths: &[PathBuf], column: Option<&str>, options: ReadOptions) -> Result<FileSource> {

@@ -10,14 +10,10 @@
 #![forbid(unsafe_code)]
 
 mod commands;
-mod evaluate;
-mod generate;
 mod input;
 mod interrupt;
 mod lock;
 mod output;
-mod plot;
-mod source;
 mod terminal;
 mod text;
 
@@ -55,23 +51,4 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
         _ => error.downcast_ref::<io::Error>(),
     };
     cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
-}
-
-/// What the Python package and the benchmarks share with the command. It is outside the promise of
-/// a stable interface.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::source::FileSource;
-
-    pub mod evaluate {
-        pub use crate::evaluate::{Quality, Trial, Truth, evaluate, measure};
-    }
-
-    pub mod generate {
-        pub use crate::generate::Generator;
-    }
-
-    pub mod plot {
-        pub use crate::plot::{Axis, Panel, svg};
-    }
 }

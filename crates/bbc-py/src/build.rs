@@ -2,8 +2,7 @@
 
 use std::path::PathBuf;
 
-use bbc::{BuildOptions, VectorSource, Vectors};
-use bbc_cli::internal::FileSource;
+use bbc::{BuildOptions, FileSource, VectorSource, Vectors};
 use pyo3::prelude::*;
 
 use crate::arrays::{Floats, Ids, vectors};

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use bbc_cli::internal::FileSource;
+use bbc::FileSource;
 use bbc_io::ReadOptions;
 use numpy::{PyArray1, PyReadwriteArray2};
 use pyo3::exceptions::PyValueError;

@@ -11,6 +11,8 @@ mod choices;
 mod encoding;
 mod error;
 mod file;
+#[cfg(feature = "files")]
+mod file_source;
 mod filter;
 mod index;
 #[doc(hidden)]
@@ -31,6 +33,8 @@ pub use bbc_collector::{NanScore, Order, TopK, top_k};
 pub use choices::{Method, Metric, Quantizer, Store};
 pub use error::{Error, Result};
 pub use file::FORMAT_VERSION;
+#[cfg(feature = "files")]
+pub use file_source::FileSource;
 pub use filter::Selection;
 pub use index::{Index, simd_backend};
 pub use options::{AddOptions, BuildOptions, OpenOptions, RangeOptions, SearchOptions, WorkOptions};

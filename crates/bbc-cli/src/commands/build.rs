@@ -8,7 +8,7 @@ use bbc::{BuildOptions, Index, Metric, Quantizer, Store};
 use indicatif::DecimalBytes;
 
 use super::positive;
-use crate::input::RowFiles;
+use crate::input::{self, RowFiles};
 use crate::lock::Lock;
 use crate::terminal::{note, watch};
 use crate::text::rows;
@@ -47,7 +47,7 @@ pub(super) struct Build {
 impl Build {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
         let source = self.rows.open()?;
-        output::check(&self.output, source.paths().chain(self.rows.ids_path()))?;
+        output::check(&self.output, input::paths(&source).chain(self.rows.ids_path()))?;
         let options = BuildOptions::new()
             .metric(self.metric.or(source.metric_hint()).unwrap_or_default())
             .quantizer(self.quantizer)

@@ -4,10 +4,10 @@ use std::time::Instant;
 
 use anyhow::Result;
 use bbc::{BuildOptions, Index, Method, SearchOptions, Stats, Vectors};
+use bbc_eval::internal::evaluate::{Trial, Truth, measure};
+use bbc_eval::internal::generate::Generator;
 
 use super::positive;
-use crate::evaluate::{Trial, Truth, measure};
-use crate::generate::Generator;
 use crate::terminal::{bar, note, print, watch};
 use crate::text::{grouped, rows, table};
 

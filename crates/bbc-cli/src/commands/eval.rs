@@ -4,15 +4,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use bbc::{Index, Method, OpenOptions, Quantizer, SearchOptions};
+use bbc_eval::internal::evaluate::{Trial, evaluate};
+use bbc_eval::internal::plot;
 use sysinfo::System;
 
 use super::eval_report::{self, Row, Setting};
 use super::{Detail, positive};
-use crate::evaluate::{Trial, evaluate};
-use crate::input::QueryFile;
+use crate::input::{self, QueryFile};
+use crate::output;
 use crate::terminal::{bar, note, print, watch};
 use crate::text::grouped;
-use crate::{output, plot};
 
 const DEFAULT_TARGET: &[f64] = &[0.95];
 /// A plot needs more than one point.
@@ -74,7 +75,7 @@ impl Eval {
         if let Some(plot) = &self.plot {
             let is_svg = plot.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg"));
             ensure!(is_svg, "{}: a plot's name must end in .svg", plot.display());
-            output::check(plot, source.paths().chain([self.index.as_path()]))?;
+            output::check(plot, input::paths(&source).chain([self.index.as_path()]))?;
         }
         ensure!(!mapped.is_empty(), "{}: the index has no rows to find", self.index.display());
         let settings = self.settings(&mapped)?;

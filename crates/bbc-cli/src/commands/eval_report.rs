@@ -1,10 +1,10 @@
 //! What `bbc eval` reports: rows for a table or for JSON, and the panels of its plot.
 
 use bbc::{Method, Stats};
+use bbc_eval::internal::evaluate::Trial;
+use bbc_eval::internal::plot::{Axis, Panel};
 use serde::{Serialize, Serializer};
 
-use crate::evaluate::Trial;
-use crate::plot::{Axis, Panel};
 use crate::text::{self, grouped};
 
 /// One combination of the options.

@@ -4,13 +4,12 @@ use std::io;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use bbc::{Index, Method, SearchOptions, Vectors};
+use bbc::{FileSource, Index, Method, SearchOptions, Vectors};
 use bbc_io::{ResultColumns, ResultWriter};
 use indicatif::ProgressBar;
 
 use super::{Detail, positive};
-use crate::input::{QueryFile, check_queries};
-use crate::source::{FileSource, from_files};
+use crate::input::{self, QueryFile, check_queries};
 use crate::terminal::{bar, cancellable};
 use crate::{interrupt, output};
 
@@ -67,7 +66,7 @@ impl Search {
         let queries = self.queries.open()?;
         if let Some(path) = &self.output {
             let others = [&self.index].into_iter().chain(&self.allow).chain(&self.deny);
-            output::check(path, queries.paths().chain(others.map(PathBuf::as_path)))?;
+            output::check(path, input::paths(&queries).chain(others.map(PathBuf::as_path)))?;
         }
         let options = self.options(&index)?.threads(threads);
         // A bad query fails the command before the first result is out.
@@ -119,7 +118,8 @@ impl Search {
                 Ok(())
             })
         })?;
-        Ok(writer.finish().map_err(from_files)?)
+        // A closed pipe is recognised only inside the error of a source.
+        Ok(writer.finish().map_err(bbc::Error::from)?)
     }
 
     fn search_batch(
@@ -140,7 +140,7 @@ impl Search {
             interrupt::check()?;
             let row = query * k..(query + 1) * k;
             let scores = scores.as_ref().map(|scores| &scores[row.clone()]);
-            writer.write_query(&ids[row], scores).map_err(from_files)?;
+            writer.write_query(&ids[row], scores)?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use bbc_cli::internal::generate::Generator;
+use bbc_eval::internal::generate::Generator;
 use serde_json::Value;
 use tempfile::TempDir;
 

@@ -1,12 +1,28 @@
-//! Vector files as a source for the engine.
+//! Vector files as the source of a build.
 
 use std::path::{Path, PathBuf};
 
-use bbc::{Error, Metric, Result, VectorSource, Vectors};
-use bbc_io::{MetricHint, VectorFiles};
+use bbc_io::{MetricHint, ReadOptions, VectorFiles};
 
-/// Vector files that an index can be built from. A failure to read them comes back as
-/// [`Error::Source`], holding a [`bbc_io::Error`].
+use crate::{Error, Metric, Result, VectorSource, Vectors};
+
+/// Vector files that an index can be built from, without holding them in memory. Needs the feature `files`.
+///
+/// ```
+/// use bbc::{BuildOptions, FileSource, Index};
+///
+/// # fn main() -> Result<(), bbc::Error> {
+/// # let folder = tempfile::tempdir()?;
+/// # let (rows, output) = (folder.path().join("rows.csv"), folder.path().join("rows.bbc"));
+/// std::fs::write(&rows, "0.5,1.5\n2.5,3.5\n")?;
+/// let source = FileSource::open([&rows])?.with_ids(vec![70, 80])?;
+/// let index = Index::build_file(&source, &output, &BuildOptions::new())?;
+/// assert_eq!(index.get(&[80])?, [2.5, 3.5]);
+/// # Ok(())
+/// # }
+/// ```
+///
+/// A failure to read the files comes back as [`Error::Source`], holding a [`bbc_io::Error`].
 #[derive(Debug)]
 pub struct FileSource {
     files: VectorFiles,
@@ -14,7 +30,16 @@ pub struct FileSource {
 }
 
 impl FileSource {
-    /// The rows of `files`, with the ids of their id column if they have one.
+    /// Opens files or folders as one set of rows, in any format that `bbc-io` reads.
+    ///
+    /// # Errors
+    /// If a file cannot be read, or it is not clear which of its columns holds the vectors.
+    pub fn open<P: AsRef<Path>>(paths: impl IntoIterator<Item = P>) -> Result<Self> {
+        Ok(Self::new(VectorFiles::open(paths, &ReadOptions::new())?))
+    }
+
+    /// The rows of `files`, with the ids of their id column if they have one. This is the way to
+    /// choose columns, through [`ReadOptions`].
     pub fn new(files: VectorFiles) -> Self {
         Self { files, ids: None }
     }
@@ -34,7 +59,7 @@ impl FileSource {
         Ok(Self { ids: Some(ids), ..self })
     }
 
-    /// The files.
+    /// The files, which know their number of rows and what the reader guessed.
     pub fn files(&self) -> &VectorFiles {
         &self.files
     }
@@ -49,20 +74,23 @@ impl FileSource {
         }
     }
 
-    /// Turns the engine's complaint about these vectors into an [`Error::InvalidArgument`] that names
+    /// Turns a build's complaint about these vectors into an [`Error::InvalidArgument`] that names
     /// the file, and a bad row by its number in that file. Other errors pass unchanged.
     pub fn restate(&self, error: Error) -> Error {
         self.restate_from(0, error)
     }
 
-    /// For an error whose rows count from `first_row` of the set.
-    pub(crate) fn restate_from(&self, first_row: u64, mut error: Error) -> Error {
+    /// For an error whose rows count from `first_row` of the set. Outside the compatibility promise.
+    #[doc(hidden)]
+    pub fn restate_from(&self, first_row: u64, mut error: Error) -> Error {
         let path = match &mut error {
             Error::BadValue { row, .. } => self.files.locate(first_row + *row).map(|(path, file_row)| {
                 *row = file_row;
                 path
             }),
-            Error::DimensionMismatch { .. } | Error::UnsupportedDimension { .. } => self.paths().next(),
+            Error::DimensionMismatch { .. } | Error::UnsupportedDimension { .. } => {
+                self.files.paths().first().map(PathBuf::as_path)
+            }
             _ => None,
         };
         match path {
@@ -71,18 +99,17 @@ impl FileSource {
         }
     }
 
-    pub(crate) fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.files.paths().iter().map(PathBuf::as_path)
-    }
-
-    /// Passes all rows to `visit` at once.
-    pub(crate) fn with_all_rows<T>(&self, visit: impl FnOnce(Vectors<'_>) -> Result<T>) -> Result<T> {
-        let all = self.files.read_all().map_err(from_files)?;
+    /// Passes all rows to `visit` at once. Outside the compatibility promise.
+    #[doc(hidden)]
+    pub fn with_all_rows<T>(&self, visit: impl FnOnce(Vectors<'_>) -> Result<T>) -> Result<T> {
+        let all = self.files.read_all()?;
         visit(self.vectors(0, all.values(), all.ids())?)
     }
 
     /// Passes the first `limit` rows to `visit` in chunks, each with the number of its first row.
-    pub(crate) fn for_first_rows(
+    /// Outside the compatibility promise.
+    #[doc(hidden)]
+    pub fn for_first_rows(
         &self,
         limit: u64,
         mut visit: impl FnMut(u64, Vectors<'_>) -> Result<()>,
@@ -90,7 +117,7 @@ impl FileSource {
         let mut chunks = self.files.chunks();
         let mut left = limit;
         while left > 0
-            && let Some(chunk) = chunks.next_chunk().map_err(from_files)?
+            && let Some(chunk) = chunks.next_chunk()?
         {
             let rows = left.min(chunk.rows() as u64) as usize;
             let (values, ids) = (&chunk.values()[..rows * self.dim()], chunk.ids().map(|ids| &ids[..rows]));
@@ -122,6 +149,8 @@ impl VectorSource for FileSource {
     }
 }
 
-pub(crate) fn from_files(error: bbc_io::Error) -> Error {
-    Error::Source(Box::new(error))
+impl From<bbc_io::Error> for Error {
+    fn from(error: bbc_io::Error) -> Self {
+        Self::Source(Box::new(error))
+    }
 }

@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
+use indicatif::HumanCount;
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, ValueFormatter};
 use plotters::coord::types::RangedCoordf64;
-
-use crate::text::grouped;
 
 /// The share of the data's span that is left free at each end.
 const MARGIN: f64 = 0.06;
@@ -74,7 +73,7 @@ impl ValueFormatter<f64> for Scale {
         let value = format!("{value:.5e}").parse().unwrap_or(*value) + 0.0;
         match value.abs() {
             size if size >= 1e9 || (size > 0.0 && size < 1e-4) => format!("{value:e}"),
-            _ if value >= 1e3 && value.fract() == 0.0 => grouped(value as usize),
+            _ if value >= 1e3 && value.fract() == 0.0 => HumanCount(value as u64).to_string(),
             _ => value.to_string(),
         }
     }

@@ -133,6 +133,7 @@ fn relative_error(metric: Metric, costs: &[f64], true_costs: impl Iterator<Item 
 
 #[cfg(test)]
 mod tests {
+    use approx::assert_abs_diff_eq;
     use bbc::BuildOptions;
 
     use super::*;
@@ -171,6 +172,6 @@ mod tests {
 
         let quality = judge(Metric::Cosine, &[[0.0, 3.0], [-4.0, 0.0]], [7.0, 0.0], &[1]);
         assert_eq!(quality.recall, 0.0);
-        assert!((quality.relative_error.unwrap() - (2f64.sqrt() - 1.0)).abs() < 1e-6);
+        assert_abs_diff_eq!(quality.relative_error.unwrap(), 2f64.sqrt() - 1.0, epsilon = 1e-6);
     }
 }
