@@ -33,7 +33,7 @@ ROUNDS = 5
 OVERSHOOT = 0.004
 DIAL_STEPS = 2000
 RERANK_FACTORS = (1.15, 1.3, 1.6, 2, 3, 5, 8, 14, 30)
-MOST_SPARE_CANDIDATES = 80_000
+MAX_SPARE_CANDIDATES = 80_000
 
 
 @dataclass(frozen=True)
@@ -95,14 +95,14 @@ class Data:
 
 @dataclass
 class System:
-    """`search(queries, k, effort, knob)` gives ids; `knobs` are the second settings to try.
+    """`search(queries, k, param, knob)` gives ids; `knobs` are the second settings to try.
 
-    Effort is a whole number up to `most_effort`: for the peers, the lists to probe.
+    The search parameter is a whole number up to `max_param`: for the peers, the lists to probe.
     """
 
     search: Callable[[Array, int, int, Any], Any]
     knobs: tuple[Any, ...] = (None,)
-    most_effort: int = 0
+    max_param: int = 0
 
 
 def faiss_system(data: Data, codec: str) -> System:
@@ -163,13 +163,13 @@ def bbc_index(data: Data) -> Any:
 def bbc_system(data: Data, output: str) -> System:
     index = bbc_index(data)
 
-    def search(queries: Array, k: int, effort: int, _: None) -> Array:
-        recall = min(0.9999, 0.8 + 0.2 * effort / DIAL_STEPS)
+    def search(queries: Array, k: int, param: int, _: None) -> Array:
+        recall = min(0.9999, 0.8 + 0.2 * param / DIAL_STEPS)
         if output == "ids":
             return index.search_ids(queries, k, recall=recall, threads=1)
         return index.search(queries, k, recall=recall, exact=output == "exact", threads=1)[1]
 
-    return System(search, most_effort=DIAL_STEPS)
+    return System(search, max_param=DIAL_STEPS)
 
 
 SYSTEMS: dict[str, Callable[[Data], System]] = {
@@ -197,23 +197,23 @@ def timed(system: System, data: Data, k: int, setting: list[Any], batch: bool) -
 
 
 def tune(system: System, data: Data, k: int, target: float) -> list[Any] | None:
-    """The fastest [effort, knob] that reaches the target. A smaller knob never needs less effort."""
-    most = system.most_effort or data.lists
+    """The fastest [param, knob] that reaches the target. A smaller knob never needs a smaller param."""
+    max_param = system.max_param or data.lists
     best_ms, best = float("inf"), None
-    low, high = 0, min(most, max(8, 8 * k * data.lists // len(data.base)))
+    low, high = 0, min(max_param, max(8, 8 * k * data.lists // len(data.base)))
     for knob in sorted(system.knobs, reverse=True):
-        if knob and knob > 3 and knob * k > MOST_SPARE_CANDIDATES:
+        if knob and knob > 3 and knob * k > MAX_SPARE_CANDIDATES:
             continue
 
-        def attempt(effort: int, knob: Any = knob) -> tuple[bool, float]:
-            took, found = timed(system, data, k, [effort, knob], batch=False)
+        def attempt(param: int, knob: Any = knob) -> tuple[bool, float]:
+            took, found = timed(system, data, k, [param, knob], batch=False)
             return data.recall(found, k) >= target, took
 
         reached, took = attempt(high)
         while not reached:
-            if high == most or took > 1.2 * best_ms:
+            if high == max_param or took > 1.2 * best_ms:
                 return best
-            low, high = high, min(most, high * 3 // 2 + 1)
+            low, high = high, min(max_param, high * 3 // 2 + 1)
             reached, took = attempt(high)
         while high - low > max(1, high // 50):
             middle = (low + high) // 2

@@ -15,7 +15,7 @@ use crate::cache::Cache;
 const GENERATED: (usize, usize) = (1_000_000, 128);
 const QUICK: (usize, usize) = (50_000, 64);
 /// Enough for the smallest k to be a fifth of the rows.
-pub(crate) const FEWEST_ROWS: usize = 500;
+pub(crate) const MIN_ROWS: usize = 500;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub(crate) struct DataOptions {
@@ -74,7 +74,7 @@ impl Data {
         let (dim, rows, place) = (base.dim(), usize::try_from(base.rows())?, folder.display());
         let query_dim = query_files.dim();
         ensure!(query_dim == dim, "{place}: the queries have {query_dim} dimensions, the rows {dim}");
-        ensure!(rows >= FEWEST_ROWS, "{place}: {rows} rows are too few; {FEWEST_ROWS} are needed");
+        ensure!(rows >= MIN_ROWS, "{place}: {rows} rows are too few; {MIN_ROWS} are needed");
         ensure!(query_files.rows() > 0, "{place}: there are no queries");
         let stamp = |path: &PathBuf| fs::metadata(path).and_then(|file| Ok((file.len(), file.modified()?)));
         let stamps = base.paths().iter().map(stamp).collect::<Result<Vec<_>, _>>()?;

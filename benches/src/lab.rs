@@ -77,13 +77,13 @@ impl Lab {
         let query = self.data.query(number);
         if setting.method == Pipeline::Hnsw {
             let graph = self.graph.as_ref().context("no graph was built")?;
-            return Ok((graph.search(query, setting.k, setting.effort), Stats::default()));
+            return Ok((graph.search(query, setting.k, setting.search_param), Stats::default()));
         }
         Ok(setting.search(&self.loaded(setting.method).index, query)?)
     }
 
-    pub(crate) fn judge(&self, k: usize, number: usize, found: &[i64]) -> Result<Quality> {
-        Ok(self.truth.judge(&self.rabitq.index, number, self.data.query(number), k, found)?)
+    pub(crate) fn quality(&self, k: usize, number: usize, found: &[i64]) -> Result<Quality> {
+        Ok(self.truth.quality(&self.rabitq.index, number, self.data.query(number), k, found)?)
     }
 
     /// The RaBitQ estimates in the nearest `nprobe` lists of a few queries.

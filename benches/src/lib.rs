@@ -36,7 +36,7 @@ pub fn huge_pages(bytes: usize) -> std::io::Result<MmapMut> {
 /// For each k, the estimates that a few queries scan for recall 0.95, in a data folder or in generated data.
 pub fn record_estimates(folder: Option<&Path>, ks: &[usize]) -> Result<Vec<Vec<Recording>>> {
     let lab = Lab::open(DataOptions::of_folder(folder).load()?)?;
-    ks.iter().map(|&k| lab.recordings(lab.tuned(Pipeline::Greedy, k)?.effort)).collect()
+    ks.iter().map(|&k| lab.recordings(lab.tuned(Pipeline::Greedy, k)?.search_param)).collect()
 }
 
 /// Ends a program, with one line if it failed.

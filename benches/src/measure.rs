@@ -1,4 +1,4 @@
-//! Times settings against each other, on one thread, and judges what they find.
+//! Times settings against each other, on one thread, and evaluates what they find.
 
 use std::time::{Duration, Instant};
 
@@ -15,7 +15,7 @@ use crate::setting::Setting;
 /// The queries that a setting runs before the next has its turn.
 const TURN_QUERIES: usize = 6;
 /// Quick settings run again until this has passed, and each query's best time counts.
-const LEAST_TIME: Duration = Duration::from_millis(200);
+const MIN_TIME: Duration = Duration::from_millis(200);
 
 /// A setting and its means over some queries.
 #[derive(Clone, Debug, Serialize)]
@@ -52,7 +52,7 @@ pub(crate) fn milliseconds(time: Duration) -> f64 {
 #[derive(Clone, Default)]
 struct Run {
     best: Option<(Duration, Stats)>,
-    unjudged: Option<Vec<i64>>,
+    unevaluated: Option<Vec<i64>>,
     quality: Option<Quality>,
 }
 
@@ -73,9 +73,9 @@ impl Lab {
                         self.time(setting, number, run)?;
                     }
                 }
-                self.judge_runs(settings, &mut runs)?;
+                self.evaluate_runs(settings, &mut runs)?;
             }
-            if self.data.quick || start.elapsed() >= LEAST_TIME {
+            if self.data.quick || start.elapsed() >= MIN_TIME {
                 return Ok(settings
                     .iter()
                     .zip(&runs)
@@ -87,7 +87,7 @@ impl Lab {
 
     /// The mean recall on all queries, found on all threads.
     pub(crate) fn recall(&self, setting: &Setting) -> Result<f64> {
-        let recall = |number| Ok(self.judge(setting.k, number, &self.search(setting, number)?.0)?.recall);
+        let recall = |number| Ok(self.quality(setting.k, number, &self.search(setting, number)?.0)?.recall);
         let recalls: Vec<f64> =
             (0..self.data.query_count()).into_par_iter().map(recall).collect::<Result<_>>()?;
         Ok(mean(recalls.into_iter()))
@@ -101,15 +101,15 @@ impl Lab {
             run.best = Some((time, stats));
         }
         // Keeping a copy lets the next query reuse the result's memory, as it would in a program.
-        run.unjudged = run.quality.is_none().then(|| ids.clone());
+        run.unevaluated = run.quality.is_none().then(|| ids.clone());
         Ok(())
     }
 
-    fn judge_runs(&self, settings: &[Setting], runs: &mut [Vec<Run>]) -> Result<()> {
+    fn evaluate_runs(&self, settings: &[Setting], runs: &mut [Vec<Run>]) -> Result<()> {
         settings.par_iter().zip(runs).try_for_each(|(setting, runs)| {
             runs.par_iter_mut().enumerate().try_for_each(|(number, run)| {
-                if let Some(found) = run.unjudged.take() {
-                    run.quality = Some(self.judge(setting.k, number, &found)?);
+                if let Some(found) = run.unevaluated.take() {
+                    run.quality = Some(self.quality(setting.k, number, &found)?);
                 }
                 Ok(())
             })

@@ -5,8 +5,8 @@ use std::fmt;
 use bbc::{Index, Method, SearchOptions, Stats};
 use serde::{Deserialize, Serialize};
 
-/// The `effort` at which `auto` asks for recall 0.95. Twice the effort asks for half the misses.
-pub(crate) const AUTO_EFFORT: usize = 1000;
+/// The search parameter at which `auto` asks for recall 0.95. Twice as much asks for half the misses.
+pub(crate) const AUTO_PARAM: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -45,8 +45,9 @@ impl fmt::Display for Pipeline {
 pub(crate) struct Setting {
     pub(crate) method: Pipeline,
     pub(crate) k: usize,
-    /// What buys recall: nprobe, HNSW's ef, or for `auto` a recall target of 1 − 50 / effort.
-    pub(crate) effort: usize,
+    /// What buys recall: nprobe, HNSW's ef, or for `auto` a recall target of 1 − 50 / this.
+    #[serde(rename = "effort")] // Its name in the saved results.
+    pub(crate) search_param: usize,
     pub(crate) candidates: Option<usize>,
     /// Whether the result is scored and ordered, or only a set of ids.
     pub(crate) scored: bool,
@@ -57,24 +58,24 @@ pub(crate) struct Setting {
 }
 
 impl Setting {
-    pub(crate) fn new(method: Pipeline, k: usize, effort: usize) -> Self {
-        Self { method, k, effort, candidates: None, scored: false, buckets: None, staged: false }
+    pub(crate) fn new(method: Pipeline, k: usize, search_param: usize) -> Self {
+        Self { method, k, search_param, candidates: None, scored: false, buckets: None, staged: false }
     }
 
-    /// A setting of lower or higher recall: the effort and the candidates beyond k, times `factor`.
+    /// A setting of lower or higher recall: the search parameter and the candidates beyond k, times `factor`.
     pub(crate) fn scaled(self, factor: f64) -> Self {
         let scale = |count: usize| (count as f64 * factor).ceil() as usize;
-        let least = if self.method == Pipeline::Auto { AUTO_EFFORT / 10 } else { 1 };
+        let min = if self.method == Pipeline::Auto { AUTO_PARAM / 10 } else { 1 };
         let candidates = self.candidates.map(|candidates| self.k + scale(candidates - self.k));
-        Self { effort: scale(self.effort).max(least), candidates, ..self }
+        Self { search_param: scale(self.search_param).max(min), candidates, ..self }
     }
 
     /// The options of a search on one thread.
     fn options(&self) -> SearchOptions {
         let options = SearchOptions::top(self.k).threads(1).candidates(self.candidates);
-        let probing = |method| options.clone().method(method).nprobe(self.effort);
+        let probing = |method| options.clone().method(method).nprobe(self.search_param);
         let mut options = match self.method {
-            Pipeline::Auto => options.recall(1.0 - 0.05 * AUTO_EFFORT as f64 / self.effort as f64),
+            Pipeline::Auto => options.recall(1.0 - 0.05 * AUTO_PARAM as f64 / self.search_param as f64),
             Pipeline::Greedy => probing(Method::Greedy),
             Pipeline::RabitqHeap | Pipeline::PqHeap => probing(Method::Heap),
             Pipeline::Early => probing(Method::Early),

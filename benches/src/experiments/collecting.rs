@@ -20,7 +20,7 @@ const PROBE_FACTORS: [f64; 3] = [0.5, 1.0, 2.0];
 const BUCKET_COUNTS: [usize; 6] = [8, 16, 32, 64, 128, 255];
 
 fn record(lab: &Lab, k: usize, probe_factor: f64) -> Result<Vec<Recording>> {
-    lab.recordings(lab.tuned(Pipeline::Greedy, k)?.scaled(probe_factor).effort)
+    lab.recordings(lab.tuned(Pipeline::Greedy, k)?.scaled(probe_factor).search_param)
 }
 
 fn mean_scanned(recordings: &[Recording]) -> f64 {

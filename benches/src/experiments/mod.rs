@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde::Serialize;
 
-use crate::data::{DataOptions, FEWEST_ROWS};
+use crate::data::{DataOptions, MIN_ROWS};
 use crate::lab::Lab;
 use crate::measure::Point;
 use crate::report::{self, Report, name_of};
@@ -72,7 +72,7 @@ impl Options {
             |&name| if self.names.contains(&Name::All) { in_all(name) } else { self.names.contains(&name) },
         );
         let with_hnsw = names.pop_if(|name| *name == Name::Hnsw).is_some();
-        ensure!(!with_hnsw || hnsw_rows >= FEWEST_ROWS, "--hnsw-rows must be at least {FEWEST_ROWS}");
+        ensure!(!with_hnsw || hnsw_rows >= MIN_ROWS, "--hnsw-rows must be at least {MIN_ROWS}");
 
         let out = self.out.clone().unwrap_or_else(|| PathBuf::from("target/experiments").join(&data.name));
         std::fs::create_dir_all(&out).with_context(|| format!("cannot create {}", out.display()))?;

@@ -10,8 +10,8 @@ use crate::report::{Claim, Report};
 use crate::setting::{Pipeline, Setting};
 use crate::tune::TARGET;
 
-/// The multiples of the tuned effort that complete a curve.
-const OTHER_EFFORTS: [f64; 2] = [0.5, 2.0];
+/// The multiples of the tuned search parameter that complete a curve.
+const PARAM_FACTORS: [f64; 2] = [0.5, 2.0];
 
 pub(super) struct Curves {
     /// One point for each method, k and kind of result, at the target recall.
@@ -20,11 +20,11 @@ pub(super) struct Curves {
 }
 
 impl Curves {
-    /// The ids-only points, by method and then by effort.
+    /// The ids-only points, by method and then by search parameter.
     fn lines(&self) -> Vec<&Point> {
         let mut points: Vec<&Point> = self.tuned.iter().chain(&self.others).collect();
         points.retain(|point| !point.setting.scored);
-        points.sort_by_key(|point| (point.setting.method, point.setting.effort));
+        points.sort_by_key(|point| (point.setting.method, point.setting.search_param));
         points
     }
 
@@ -48,7 +48,7 @@ pub(super) fn curves(lab: &Lab) -> Result<Curves> {
         let scored = tuned[..Pipeline::MAIN.len()].iter().map(|&setting| Setting { scored: true, ..setting });
         curves.tuned.extend(lab.measure(&tuned.iter().copied().chain(scored).collect::<Vec<_>>(), all)?);
         let scaled = |factor| tuned.iter().map(move |setting| setting.scaled(factor));
-        let others: Vec<Setting> = OTHER_EFFORTS.into_iter().flat_map(scaled).collect();
+        let others: Vec<Setting> = PARAM_FACTORS.into_iter().flat_map(scaled).collect();
         curves.others.extend(lab.measure(&others, all)?);
 
         for points in [&mut curves.tuned, &mut curves.others] {

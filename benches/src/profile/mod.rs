@@ -96,7 +96,7 @@ fn count_misses(lab: &Lab, ks: &[usize], counter: Counter) -> Result<Vec<Claim>>
     // The sorted buffer would take minutes under cachegrind.
     for kind in Kind::ALL.into_iter().filter(|&kind| kind != Kind::Sorted) {
         let collect = |k| {
-            let mut recordings = lab.recordings(lab.tuned(Pipeline::Greedy, k)?.effort)?;
+            let mut recordings = lab.recordings(lab.tuned(Pipeline::Greedy, k)?.search_param)?;
             recordings.truncate(queries);
             Ok(Work::Collect { kind, buckets: lab.buckets(), k, recordings })
         };

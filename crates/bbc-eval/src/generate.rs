@@ -16,7 +16,7 @@ const SHARED_RANK: usize = 64;
 /// The deviation along the j-th shared direction is j to this power.
 const SPECTRUM_DECAY: f32 = -0.6;
 /// The deviation within a cluster, where that of the centres is 1.
-const SPREAD: f32 = 0.9;
+const CLUSTER_DEVIATION: f32 = 0.9;
 /// The largest noise added to a value, which gives the data full rank.
 const NOISE: f32 = 0.3;
 
@@ -43,7 +43,7 @@ impl Generator {
         let mut shapes = vec![0.0; CLUSTERS * (1 + CLUSTER_RANK) * dim];
         for (number, vector) in shapes.chunks_exact_mut(dim).enumerate() {
             let is_centre = number % (1 + CLUSTER_RANK) == 0;
-            let size = if is_centre { 1.0 } else { SPREAD / (CLUSTER_RANK as f32).sqrt() };
+            let size = if is_centre { 1.0 } else { CLUSTER_DEVIATION / (CLUSTER_RANK as f32).sqrt() };
             add_random_mix(vector, &shared, |j| size * (j as f32 + 1.0).powf(SPECTRUM_DECAY), &mut random);
         }
         let sizes = WeightedIndex::new(Distribution::<f64>::sample_iter(Exp1, &mut random).take(CLUSTERS))

@@ -46,12 +46,12 @@ pub(crate) enum VectorColumns {
     /// One column holds the whole vector.
     List(usize),
     /// Each of these columns holds one coordinate.
-    Spread(Vec<usize>),
+    Wide(Vec<usize>),
 }
 
 impl VectorColumns {
     pub(crate) fn coordinate_names(&self, columns: &[Column]) -> Option<Vec<String>> {
-        let Self::Spread(taken) = self else { return None };
+        let Self::Wide(taken) = self else { return None };
         Some(taken.iter().map(|&index| columns[index].name.clone()).collect())
     }
 }
@@ -158,7 +158,7 @@ pub(crate) fn vector_columns(
     if !left.is_empty() {
         note += &format!("; left out {}", names(columns, left));
     }
-    Ok((VectorColumns::Spread(taken), Some(note)))
+    Ok((VectorColumns::Wide(taken), Some(note)))
 }
 
 /// The column to read from a file of ids: the one with an id's name, or else the only one of integers.

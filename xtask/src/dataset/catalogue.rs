@@ -91,7 +91,7 @@ impl Catalogue {
 
 impl Dataset {
     /// The most rows that the source can give.
-    pub(super) fn most_rows(&self) -> u64 {
+    pub(super) fn max_rows(&self) -> u64 {
         match &self.source {
             Source::Made { .. } | Source::Hdf5 { .. } => self.rows,
             Source::BigAnn { base, .. } => base.rows.into(),
@@ -131,7 +131,7 @@ mod tests {
         for dataset in &catalogue.datasets {
             let name = &dataset.name;
             assert!(std::ptr::eq(catalogue.find(name).unwrap(), dataset), "{name} is listed twice");
-            assert!(dataset.rows <= dataset.most_rows(), "{name} asks for more rows than its source has");
+            assert!(dataset.rows <= dataset.max_rows(), "{name} asks for more rows than its source has");
             assert!(docs.contains(&format!("| `{name}` |")), "add {name} to docs/datasets.md");
             match &dataset.source {
                 Source::Made { .. } => {}

@@ -96,9 +96,9 @@ impl Downloader {
         file.sync_all()?;
         let surplus = file.metadata()?.len() != preamble.len() as u64 + copied;
         drop(file);
-        let verdict =
+        let checked =
             if surplus { Err(anyhow!("it is longer than the server's file")) } else { check(&partial) };
-        if let Err(error) = verdict {
+        if let Err(error) = checked {
             fs::remove_file(&partial)?;
             return Err(error.context(format!("the download of {} is damaged and was deleted", remote.url)));
         }

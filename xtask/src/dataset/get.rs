@@ -27,8 +27,8 @@ struct Getter<'a> {
 
 impl Getter<'_> {
     fn get(&self, rows: u64) -> Result<PathBuf> {
-        let (name, most) = (&self.dataset.name, self.dataset.most_rows());
-        ensure!((1..=most).contains(&rows), "{name} can have from 1 to {most} rows, not {rows}");
+        let (name, max_rows) = (&self.dataset.name, self.dataset.max_rows());
+        ensure!((1..=max_rows).contains(&rows), "{name} can have from 1 to {max_rows} rows, not {rows}");
         let folder = self.folder(rows);
         if !is_complete(&folder) {
             let _lock = self.lock()?;

@@ -119,7 +119,7 @@ impl Contest<'_> {
         let results = self.queries.values().chunks_exact(DIM).zip(found.ids().chunks_exact(found.k()));
         let mut recall = 0.0;
         for (number, (query, ids)) in results.enumerate() {
-            recall += self.truth.judge(self.index, number, query, found.k(), ids)?.recall;
+            recall += self.truth.quality(self.index, number, query, found.k(), ids)?.recall;
         }
         Ok((recall / QUERIES as f64, found.stats().iter().map(Stats::lists).sum::<usize>() / QUERIES))
     }

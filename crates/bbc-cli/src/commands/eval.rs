@@ -106,13 +106,13 @@ impl Eval {
             self.candidates.is_empty() || self.method.iter().any(|&method| takes_candidates(method)),
             "--candidates is only for the methods early and heap on a PQ index"
         );
-        let reaches = self.reaches();
+        let search_params = self.search_params();
         let mut settings = Vec::new();
         for k in self.k.iter().map(|&k| k.min(index.len())) {
             for &method in &self.method {
                 for candidates in if takes_candidates(method) { self.candidates_for(k)? } else { vec![None] }
                 {
-                    for &(recall_target, nprobe) in &reaches {
+                    for &(recall_target, nprobe) in &search_params {
                         let setting = Setting { k, method, recall_target, nprobe, candidates };
                         if !settings.contains(&setting) {
                             settings.push(setting);
@@ -125,7 +125,7 @@ impl Eval {
     }
 
     /// How far each search goes: to a recall target, or through a number of lists.
-    fn reaches(&self) -> Vec<(Option<f64>, Option<usize>)> {
+    fn search_params(&self) -> Vec<(Option<f64>, Option<usize>)> {
         if !self.nprobe.is_empty() {
             return self.nprobe.iter().map(|&nprobe| (None, Some(nprobe))).collect();
         }

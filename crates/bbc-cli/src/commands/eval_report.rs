@@ -75,10 +75,10 @@ pub(super) fn table(rows: &[Row]) -> String {
 
 /// Time against recall for each k; then, if there were targets, delivered against asked recall.
 pub(super) fn panels(rows: &[Row]) -> Vec<Panel> {
-    // Lines join their points in the order of rising effort.
+    // Lines join their points in the order of their search parameters.
     let mut rows: Vec<&Row> = rows.iter().collect();
-    let effort = |row: &Row| (row.setting.k, row.setting.nprobe, row.setting.recall_target.map(f64::to_bits));
-    rows.sort_by_key(|row| effort(row));
+    let params = |row: &Row| (row.setting.k, row.setting.nprobe, row.setting.recall_target.map(f64::to_bits));
+    rows.sort_by_key(|row| params(row));
 
     let mut panels: Vec<Panel> = rows.chunk_by(|a, b| a.setting.k == b.setting.k).map(time_panel).collect();
     let targets = || rows.iter().filter_map(|row| Some((row, row.setting.recall_target?)));

@@ -94,10 +94,10 @@ impl Trial {
             self.time += time;
             self.stats.push(stats);
         }
-        // Judging comes after all the timing, as it sweeps the caches.
+        // Evaluation comes after all the timing, as it sweeps the caches.
         let k = found.len() / turn.len();
         for (number, found) in turn.zip(found.chunks_exact(k)) {
-            self.qualities.push(truth.judge(index, number, queries[number], k, found)?);
+            self.qualities.push(truth.quality(index, number, queries[number], k, found)?);
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use rustc_hash::FxHashSet;
 
 /// Scores that differ by this share are tied: the rounding of an `f32` sum.
 const TIE_TOLERANCE: f64 = 1e-6;
-/// Rows fetched at once, so that a poor result at a large k takes little memory to judge.
+/// Rows fetched at once, so that a poor result at a large k takes little memory to evaluate.
 const FETCH_ROWS: usize = 1024;
 
 /// The exact nearest rows of some queries, best first. It serves any k up to its own.
@@ -56,12 +56,12 @@ impl Truth {
         &self.ids
     }
 
-    /// Judges `found`, at most `k` ids in any order, as the top `k` of the query with this `number`.
+    /// Evaluates `found`, at most `k` ids in any order, as the top `k` of the query with this `number`.
     /// The scores that a search reports play no part: rows outside the true top k are scored here.
     ///
     /// # Panics
     /// If the truth has no such query, or if `k` is 0 or above its own.
-    pub fn judge(
+    pub fn quality(
         &self,
         index: &Index,
         number: usize,
@@ -138,39 +138,39 @@ mod tests {
 
     use super::*;
 
-    fn judge(metric: Metric, rows: &[[f32; 2]], query: [f32; 2], found: &[i64]) -> Quality {
+    fn quality_of(metric: Metric, rows: &[[f32; 2]], query: [f32; 2], found: &[i64]) -> Quality {
         let rows = Vectors::new(rows.as_flattened(), 2).unwrap();
         let index = Index::build(&rows, &BuildOptions::new().metric(metric)).unwrap();
         let truth = Truth::compute(&index, Vectors::new(&query, 2).unwrap(), rows.len(), None).unwrap();
-        truth.judge(&index, 0, &query, found.len(), found).unwrap()
+        truth.quality(&index, 0, &query, found.len(), found).unwrap()
     }
 
     const LINE: [[f32; 2]; 5] = [[0.0, 0.0], [1.0, 0.0], [2.0, 0.0], [-2.0, 0.0], [5.0, 0.0]];
 
     #[test]
     fn a_tie_with_the_kth_row_is_a_hit() {
-        let quality = judge(Metric::L2, &LINE, [0.0, 0.0], &[3, 0, 1]);
+        let quality = quality_of(Metric::L2, &LINE, [0.0, 0.0], &[3, 0, 1]);
         assert_eq!(quality, Quality { recall: 1.0, relative_error: Some(0.0) });
     }
 
     #[test]
     fn the_error_compares_unsquared_distances_above_zero_by_rank() {
         // Found 0, 2, 5 against the true 0, 1, 2.
-        let quality = judge(Metric::L2, &LINE, [0.0, 0.0], &[4, 0, 2]);
+        let quality = quality_of(Metric::L2, &LINE, [0.0, 0.0], &[4, 0, 2]);
         assert_eq!(quality, Quality { recall: 2.0 / 3.0, relative_error: Some((1.0 + 1.5) / 2.0) });
     }
 
     #[test]
     fn a_repeated_id_counts_once() {
-        assert_eq!(judge(Metric::L2, &LINE, [0.0, 0.0], &[1, 1]).recall, 0.5);
+        assert_eq!(quality_of(Metric::L2, &LINE, [0.0, 0.0], &[1, 1]).recall, 0.5);
     }
 
     #[test]
     fn higher_is_better_for_inner_products_and_cosines() {
-        let quality = judge(Metric::InnerProduct, &LINE, [1.0, 0.0], &[4, 1]);
+        let quality = quality_of(Metric::InnerProduct, &LINE, [1.0, 0.0], &[4, 1]);
         assert_eq!(quality, Quality { recall: 0.5, relative_error: None });
 
-        let quality = judge(Metric::Cosine, &[[0.0, 3.0], [-4.0, 0.0]], [7.0, 0.0], &[1]);
+        let quality = quality_of(Metric::Cosine, &[[0.0, 3.0], [-4.0, 0.0]], [7.0, 0.0], &[1]);
         assert_eq!(quality.recall, 0.0);
         assert_abs_diff_eq!(quality.relative_error.unwrap(), 2f64.sqrt() - 1.0, epsilon = 1e-6);
     }

@@ -46,15 +46,15 @@ impl Ranged for Scale {
     }
 
     fn key_points<Hint: KeyPointHint>(&self, hint: Hint) -> Vec<f64> {
-        let most = hint.max_num_points();
-        if most == 0 {
+        let max_ticks = hint.max_num_points();
+        if max_ticks == 0 {
             return Vec::new();
         }
         if self.log {
             let fine = self.decade_ticks(&[1.0, 2.0, 5.0]);
-            if fine.len() > most {
+            if fine.len() > max_ticks {
                 let coarse = self.decade_ticks(&[1.0]);
-                return coarse.iter().copied().step_by(coarse.len().div_ceil(most).max(1)).collect();
+                return coarse.iter().copied().step_by(coarse.len().div_ceil(max_ticks).max(1)).collect();
             } else if fine.len() >= 3 {
                 return fine;
             }

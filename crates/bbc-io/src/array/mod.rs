@@ -72,8 +72,8 @@ fn byte_size(shape: &[u64], element: Element) -> u64 {
 
 fn size_mismatch(shape: &[u64], element: Element, held: u64) -> Error {
     let needed = byte_size(shape, element);
-    let verdict = if held < needed { "the file is cut short" } else { "the file is too long" };
-    Error::format(format!("{verdict}: shape {shape:?} takes {needed} bytes, and it holds {held}"))
+    let cause = if held < needed { "the file is cut short" } else { "the file is too long" };
+    Error::format(format!("{cause}: shape {shape:?} takes {needed} bytes, and it holds {held}"))
 }
 
 /// A named member of an archive. One that is of no use is an error only if it is chosen.

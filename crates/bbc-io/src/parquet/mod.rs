@@ -100,7 +100,7 @@ fn leaf_count(node: &parquet::schema::types::Type) -> usize {
 enum Layout {
     List(usize),
     Spark(SparkLeaves),
-    Spread(Vec<usize>),
+    Wide(Vec<usize>),
 }
 
 pub(crate) fn open(path: &Path, options: &ReadOptions) -> Result<Source> {
@@ -119,18 +119,18 @@ pub(crate) fn open(path: &Path, options: &ReadOptions) -> Result<Source> {
                 SparkLeaves::starting_at(schema, leaves[index])
                     .map_or(Layout::List(leaves[index]), Layout::Spark)
             }
-            VectorColumns::Spread(taken) => {
+            VectorColumns::Wide(taken) => {
                 // One column of numbers beside others is a score or a year far more often than a vector.
                 if taken.len() == 1 && columns.len() > 1 && options.column.is_none() {
                     return Err(columns::no_vectors(&columns));
                 }
-                Layout::Spread(taken.iter().map(|&index| leaves[index]).collect())
+                Layout::Wide(taken.iter().map(|&index| leaves[index]).collect())
             }
         };
         let dim = match &layout {
             Layout::List(leaf) => list_dim(&file, *leaf, rows)?,
             Layout::Spark(leaves) => checked_dim(SparkReader::new(&file, *leaves)?.first_dim()?)?,
-            Layout::Spread(leaves) => leaves.len(),
+            Layout::Wide(leaves) => leaves.len(),
         };
         let (path, id) = (path.to_owned(), id.map(|index| leaves[index]));
         let open = move || guarded(FORMAT, || ParquetReader::boxed(&open_file(&path)?.0, &layout, id, dim));
@@ -160,7 +160,7 @@ fn list_dim(file: &ParquetFile, leaf: usize, rows: u64) -> Result<usize> {
 enum VectorReader {
     List(Box<LeafReader>),
     Spark(Box<SparkReader>),
-    Spread(Vec<LeafReader>),
+    Wide(Vec<LeafReader>),
 }
 
 struct ParquetReader {
@@ -180,8 +180,8 @@ impl ParquetReader {
         let vectors = match layout {
             Layout::List(leaf) => VectorReader::List(Box::new(open(*leaf)?)),
             Layout::Spark(leaves) => VectorReader::Spark(Box::new(SparkReader::new(file, *leaves)?)),
-            Layout::Spread(leaves) => {
-                VectorReader::Spread(leaves.iter().copied().map(open).collect::<Result<_>>()?)
+            Layout::Wide(leaves) => {
+                VectorReader::Wide(leaves.iter().copied().map(open).collect::<Result<_>>()?)
             }
         };
         Ok(Box::new(Self { vectors, ids: id.map(open).transpose()?, dim }))
@@ -192,7 +192,7 @@ impl ParquetReader {
         match &mut self.vectors {
             VectorReader::List(reader) => in_batches(out, dim, |batch| reader.read_values(dim, batch)),
             VectorReader::Spark(reader) => in_batches(out, dim, |batch| reader.read_values(dim, batch)),
-            VectorReader::Spread(readers) => {
+            VectorReader::Wide(readers) => {
                 let mut column = vec![0.0; out.len() / dim];
                 for (index, reader) in readers.iter_mut().enumerate() {
                     reader.read_values(1, &mut column)?;

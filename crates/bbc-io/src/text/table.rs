@@ -177,7 +177,7 @@ pub(crate) fn open(path: &Path, options: &ReadOptions) -> Result<Source> {
     let mut notes = layout.notes.clone();
     let dim = match &vector {
         VectorColumns::List(index) => census.tallies[*index].first_list_length.unwrap_or(0),
-        VectorColumns::Spread(taken) => {
+        VectorColumns::Wide(taken) => {
             census.check_marks(taken, layout.separator)?;
             if layout.names.is_none() {
                 check_no_gap(taken, id)?;
@@ -220,7 +220,7 @@ struct TableReader {
 fn read_vector(row: &Record, columns: &VectorColumns, out: &mut [f32]) -> Result<()> {
     match columns {
         VectorColumns::List(index) => field::vector(row.field(*index), out),
-        VectorColumns::Spread(taken) => {
+        VectorColumns::Wide(taken) => {
             let present = taken.partition_point(|&index| index < row.len());
             for (slot, &index) in out.iter_mut().zip(&taken[..present]) {
                 *slot = field::value(row.field(index))?;

@@ -77,10 +77,10 @@ fn dataset_names(file: &backend::File) -> Result<Vec<String>> {
 
 fn array(path: &Path, file_size: u64, name: String, description: Description) -> Result<Array> {
     let Description { shape, element, chunk_shape, compressed } = description;
-    let most = file_size.saturating_mul(if compressed { MAX_INFLATION } else { 1 });
+    let max_bytes = file_size.saturating_mul(if compressed { MAX_INFLATION } else { 1 });
     let chunk_shape = chunk_shape.filter(|_| !shape.contains(&0));
     if let Some(claim) =
-        [&shape].into_iter().chain(&chunk_shape).find(|claim| byte_size(claim, element) > most)
+        [&shape].into_iter().chain(&chunk_shape).find(|claim| byte_size(claim, element) > max_bytes)
     {
         return Err(size_mismatch(claim, element, file_size));
     }
@@ -120,8 +120,9 @@ impl RowBytes for Windows {
         while !out.is_empty() {
             if self.used == self.window.len() {
                 let wanted = out.len() as u64 / self.row_bytes;
-                let most = wanted.max(MAX_WINDOW_BYTES / self.row_bytes);
-                let count = wanted.next_multiple_of(self.chunk_rows).min(most).min(self.rows - self.next_row);
+                let max_rows = wanted.max(MAX_WINDOW_BYTES / self.row_bytes);
+                let count =
+                    wanted.next_multiple_of(self.chunk_rows).min(max_rows).min(self.rows - self.next_row);
                 self.window = guarded(FORMAT, || self.dataset.read_rows(self.next_row, count))?;
                 if count == 0 || self.window.len() as u64 != count * self.row_bytes {
                     return Err(Error::changed());
