@@ -4,8 +4,8 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use anyhow::Result;
-use bbc_cli::internal::plot::{Axis, Panel};
 use bbc_collector::{Collector, kth_smallest};
+use bbc_eval::internal::plot::{Axis, Panel};
 use serde::Serialize;
 
 use super::ratios;
@@ -20,7 +20,7 @@ const PROBE_FACTORS: [f64; 3] = [0.5, 1.0, 2.0];
 const BUCKET_COUNTS: [usize; 6] = [8, 16, 32, 64, 128, 255];
 
 fn record(lab: &Lab, k: usize, probe_factor: f64) -> Result<Vec<Recording>> {
-    lab.recordings(lab.tuned(Pipeline::Greedy, k)?.scaled(probe_factor).effort)
+    lab.recordings(lab.tuned(Pipeline::Greedy, k)?.scaled(probe_factor).search_param)
 }
 
 fn mean_scanned(recordings: &[Recording]) -> f64 {

@@ -1,5 +1,6 @@
 //! The cascade on made-up estimates, against a full sort.
 
+use approx::assert_abs_diff_eq;
 use bbc_rerank::internal::{Cascade, CascadeScratch, CascadeSettings, Margins, Outcome, Output, Target};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -81,7 +82,9 @@ fn safe_margins_find_the_top_k_and_read_few_rows() {
 
         let max_error = if output == Output::Approximate && refines { 0.1001 } else { 0.0 };
         if output != Output::Ids {
-            assert!(result.iter().all(|&(cost, row)| (cost - costs[row as usize]).abs() <= max_error));
+            result
+                .iter()
+                .for_each(|&(cost, row)| assert_abs_diff_eq!(cost, costs[row as usize], epsilon = max_error));
         }
         let needs_all = output == Output::Exact || output == Output::Approximate && !refines;
         let band = if refines { 40 } else { 200 };

@@ -25,6 +25,8 @@ mod threads;
 
 mod api;
 
+#[cfg(feature = "files")]
+pub use api::FileSource;
 pub use api::{
     AddOptions, BuildOptions, Error, Method, Metric, NeighborIds, Neighbors, OpenOptions, Progress,
     Quantizer, RangeOptions, Result, SearchOptions, Selection, Stats, Store, VectorSource, Vectors,

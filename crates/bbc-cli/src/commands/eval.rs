@@ -4,15 +4,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use bbc::{Index, Method, OpenOptions, Quantizer, SearchOptions};
+use bbc_eval::internal::evaluate::{Trial, evaluate};
+use bbc_eval::internal::plot;
 use sysinfo::System;
 
 use super::eval_report::{self, Row, Setting};
 use super::{Detail, positive};
-use crate::evaluate::{Trial, evaluate};
-use crate::input::QueryFile;
+use crate::input::{self, QueryFile};
+use crate::output;
 use crate::terminal::{bar, note, print, watch};
 use crate::text::grouped;
-use crate::{output, plot};
 
 const DEFAULT_TARGET: &[f64] = &[0.95];
 /// A plot needs more than one point.
@@ -74,7 +75,7 @@ impl Eval {
         if let Some(plot) = &self.plot {
             let is_svg = plot.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg"));
             ensure!(is_svg, "{}: a plot's name must end in .svg", plot.display());
-            output::check(plot, source.paths().chain([self.index.as_path()]))?;
+            output::check(plot, input::paths(&source).chain([self.index.as_path()]))?;
         }
         ensure!(!mapped.is_empty(), "{}: the index has no rows to find", self.index.display());
         let settings = self.settings(&mapped)?;
@@ -105,13 +106,13 @@ impl Eval {
             self.candidates.is_empty() || self.method.iter().any(|&method| takes_candidates(method)),
             "--candidates is only for the methods early and heap on a PQ index"
         );
-        let reaches = self.reaches();
+        let search_params = self.search_params();
         let mut settings = Vec::new();
         for k in self.k.iter().map(|&k| k.min(index.len())) {
             for &method in &self.method {
                 for candidates in if takes_candidates(method) { self.candidates_for(k)? } else { vec![None] }
                 {
-                    for &(recall_target, nprobe) in &reaches {
+                    for &(recall_target, nprobe) in &search_params {
                         let setting = Setting { k, method, recall_target, nprobe, candidates };
                         if !settings.contains(&setting) {
                             settings.push(setting);
@@ -124,7 +125,7 @@ impl Eval {
     }
 
     /// How far each search goes: to a recall target, or through a number of lists.
-    fn reaches(&self) -> Vec<(Option<f64>, Option<usize>)> {
+    fn search_params(&self) -> Vec<(Option<f64>, Option<usize>)> {
         if !self.nprobe.is_empty() {
             return self.nprobe.iter().map(|&nprobe| (None, Some(nprobe))).collect();
         }

@@ -3,6 +3,8 @@
 mod choices;
 mod clock;
 mod error;
+#[cfg(feature = "files")]
+mod file_source;
 mod options;
 mod progress;
 mod results;
@@ -13,6 +15,8 @@ use bbc_simd::Simd;
 pub use choices::{Method, Metric, Quantizer, Store};
 pub(crate) use clock::{Stage, StageTimes};
 pub use error::{Error, Result};
+#[cfg(feature = "files")]
+pub use file_source::FileSource;
 pub(crate) use options::Scope;
 pub use options::{AddOptions, BuildOptions, OpenOptions, RangeOptions, SearchOptions, WorkOptions};
 pub use progress::Progress;

@@ -139,7 +139,7 @@ impl<'a> Parsed<'a> {
         let records: &[ListRecord] = self.table(names::LISTS, None)?;
         let rows: u64 = records.iter().map(|record| u64::from(record.rows)).sum();
         if records.is_empty()
-            || rows != self.header.rows.into()
+            || rows != u64::from(self.header.rows)
             || !records.iter().all(|record| all_finite(&record.moments))
         {
             return Err(misfit(names::LISTS));

@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
+use indicatif::HumanCount;
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, ValueFormatter};
 use plotters::coord::types::RangedCoordf64;
-
-use crate::text::grouped;
 
 /// The share of the data's span that is left free at each end.
 const MARGIN: f64 = 0.06;
@@ -47,15 +46,15 @@ impl Ranged for Scale {
     }
 
     fn key_points<Hint: KeyPointHint>(&self, hint: Hint) -> Vec<f64> {
-        let most = hint.max_num_points();
-        if most == 0 {
+        let max_ticks = hint.max_num_points();
+        if max_ticks == 0 {
             return Vec::new();
         }
         if self.log {
             let fine = self.decade_ticks(&[1.0, 2.0, 5.0]);
-            if fine.len() > most {
+            if fine.len() > max_ticks {
                 let coarse = self.decade_ticks(&[1.0]);
-                return coarse.iter().copied().step_by(coarse.len().div_ceil(most).max(1)).collect();
+                return coarse.iter().copied().step_by(coarse.len().div_ceil(max_ticks).max(1)).collect();
             } else if fine.len() >= 3 {
                 return fine;
             }
@@ -74,7 +73,7 @@ impl ValueFormatter<f64> for Scale {
         let value = format!("{value:.5e}").parse().unwrap_or(*value) + 0.0;
         match value.abs() {
             size if size >= 1e9 || (size > 0.0 && size < 1e-4) => format!("{value:e}"),
-            _ if value >= 1e3 && value.fract() == 0.0 => grouped(value as usize),
+            _ if value >= 1e3 && value.fract() == 0.0 => HumanCount(value as u64).to_string(),
             _ => value.to_string(),
         }
     }
