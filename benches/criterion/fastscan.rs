@@ -6,7 +6,7 @@ use std::time::Duration;
 use bbc_quant::internal::Codec;
 use bbc_simd::Simd;
 use bbc_simd::internal::{
-    BLOCK_ROWS, BlockLayout, Candidates, Estimator, Lut, SUB_DIM, Scan, scan, vectorize,
+    BLOCK_ROWS, BlockLayout, Candidates, Estimator, Lut, SUB_DIM, Scan, Seeker, scan, vectorize,
 };
 use criterion::{Criterion, SamplingMode, Throughput};
 use half::bf16;
@@ -49,8 +49,8 @@ fn scan_lists(
     for (number, blocks) in codes.chunks_exact(list_bytes).enumerate() {
         let upcoming = &codes[(number + 1) * list_bytes..];
         kept.clear();
-        let run = Scan { rows: 0..LIST_ROWS as u32, blocks, eligible, upcoming, limit, margin: 1.9 };
-        scan(simd, lut, estimator, &run, &mut kept);
+        let run = Scan { rows: 0..LIST_ROWS as u32, blocks, eligible, upcoming, is_cached: false };
+        scan(simd, &run, &mut [Seeker { lut, estimator, limit, margin: 1.9, kept: &mut kept }]);
         take(&kept);
     }
 }

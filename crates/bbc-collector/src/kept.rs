@@ -75,7 +75,12 @@ impl Kept {
     /// Keeps only the `k` best, as [`keep_best`](Self::keep_best), once there are twice as many: a score is then
     /// moved only once on average. Returns the new limit if it has.
     pub fn prune<Rank: Ord>(&mut self, k: usize, rank: impl Fn(u32) -> Rank) -> Option<f32> {
-        (self.count() > 2 * k + MIN_PRUNED).then(|| self.keep_best(k, rank))
+        (self.count() > 2 * k + MIN_PRUNED).then(|| {
+            let limit = self.keep_best(k, rank);
+            // Many of these are held at once, and seldom pruned.
+            (self.spare, self.selector) = Default::default();
+            limit
+        })
     }
 
     /// The memory held.

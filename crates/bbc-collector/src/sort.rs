@@ -1,106 +1,148 @@
-//! Ordering a large result by score and id: radix passes on a coarse key, then insertion for the few rows that
-//! share one.
+//! Ordering a large result by score and id. Each row becomes one integer, which keeps only the bits in which scores
+//! and ids differ. Radix passes order its highest bits, and insertion the few rows that share those.
 
 use bbc_simd::Simd;
 use bbc_simd::internal::vectorize;
 
-use crate::ordered::{finite_range, from_ordered, ordered};
+use crate::ordered::{from_ordered, ordered};
 
-/// The coarse key is 23 bits of the score, then 8 of the id, for data with many equal scores. A pass takes 8 bits,
-/// so that the ends of all its runs stay in the L1 cache.
-const TOP_SCORE_KEY: f32 = 8_388_607.0;
-const PASSES: usize = 4;
+const PASSES: usize = 3;
+/// A pass takes at most so many bits, so that the ends of most of its runs stay in the L1 cache.
+const MAX_DIGIT_BITS: u32 = 9;
 /// So few rows are quicker to sort by comparing.
 const DIRECT: usize = 128;
-/// Rows that are this far out of place on average show that the coarse key tells too little apart.
+/// Rows that are this far out of place on average show that the highest bits tell too little apart.
 const MOVES_PER_ROW: usize = 6;
 
 /// Sorts rows, with memory that is reused.
 #[derive(Clone, Debug, Default)]
 pub struct Sorter {
-    /// A coarse key in the high half, and a position in the low one.
     items: Vec<u64>,
     spare: Vec<u64>,
-    /// The `ordered` score in the high half, and the id in the low one.
-    sorted: Vec<u128>,
 }
 
-fn pack(score: f32, id: i64) -> u128 {
-    u128::from(ordered(score)) << 64 | u128::from((id ^ i64::MIN).cast_unsigned())
+/// An item is `(ordered(score) - min_key) >> key_shift`, and then `id_bits` bits: the id less `min_id`, or where
+/// that does not fit, the row's position.
+#[derive(Clone, Copy)]
+struct Packing {
+    min_key: u32,
+    key_shift: u32,
+    min_id: Option<i64>,
+    id_bits: u32,
+    bits: u32,
+}
+
+impl Packing {
+    #[inline(always)]
+    fn new(scores: &[f32], ids: &[i64]) -> Self {
+        let first = scores.first().map_or(0, |&score| ordered(score));
+        let (mut min_key, mut max_key, mut differing) = (first, first, 0);
+        for key in scores.iter().map(|&score| ordered(score)) {
+            (min_key, max_key, differing) = (min_key.min(key), max_key.max(key), differing | (key ^ first));
+        }
+        let (min_id, max_id) =
+            ids.iter().fold((i64::MAX, i64::MIN), |(min, max), &id| (min.min(id), max.max(id)));
+        let width = |value: u64| u64::BITS - value.leading_zeros();
+        let key_shift = differing.trailing_zeros() % u32::BITS;
+        let (key_bits, id_bits) =
+            (width(((max_key - min_key) >> key_shift).into()), width(max_id.abs_diff(min_id)));
+        let (min_id, id_bits) =
+            if key_bits + id_bits < u64::BITS { (Some(min_id), id_bits) } else { (None, u32::BITS) };
+        Self { min_key, key_shift, min_id, id_bits, bits: key_bits + id_bits }
+    }
+
+    #[inline(always)]
+    fn unpack(self, item: u64, ids: &[i64]) -> (f32, i64) {
+        let (key, low) = ((item >> self.id_bits) as u32, item & !(u64::MAX << self.id_bits));
+        let id = self.min_id.map_or_else(|| ids[low as usize], |min_id| min_id.wrapping_add_unsigned(low));
+        (from_ordered((key << self.key_shift) + self.min_key), id)
+    }
 }
 
 impl Sorter {
     /// The rows, at most `u32::MAX`, by rising score, and equal scores by id. A zero loses its sign.
-    pub fn sort(&mut self, scores: &[f32], ids: &[i64]) -> impl Iterator<Item = (f32, i64)> + use<'_> {
+    pub fn sort<'a>(
+        &'a mut self,
+        scores: &[f32],
+        ids: &'a [i64],
+    ) -> impl Iterator<Item = (f32, i64)> + use<'a> {
         assert_eq!(scores.len(), ids.len());
-        self.sorted.clear();
+        self.items.resize(scores.len(), 0);
+        let packing = vectorize(
+            Simd::default(),
+            #[inline(always)]
+            || {
+                let packing = Packing::new(scores, ids);
+                for (position, ((item, &score), &id)) in
+                    self.items.iter_mut().zip(scores).zip(ids).enumerate()
+                {
+                    let key = u64::from((ordered(score) - packing.min_key) >> packing.key_shift);
+                    let low = packing
+                        .min_id
+                        .map_or(position as u64, |min_id| id.wrapping_sub(min_id).cast_unsigned());
+                    *item = key << packing.id_bits | low;
+                }
+                packing
+            },
+        );
         if scores.len() > DIRECT {
-            self.sort_coarsely(scores, ids);
-            let positions = self.items.iter().map(|&item| item as u32 as usize);
-            self.sorted.extend(positions.map(|at| pack(scores[at], ids[at])));
-        } else {
-            self.sorted.extend(scores.iter().zip(ids).map(|(&score, &id)| pack(score, id)));
+            self.sort_by_highest(packing.bits);
         }
-        if scores.len() <= DIRECT || !sort_by_insertion(&mut self.sorted) {
-            self.sorted.sort_unstable();
+        if scores.len() <= DIRECT || !sort_by_insertion(&mut self.items) {
+            self.items.sort_unstable();
         }
-        self.sorted.iter().map(|&row| (from_ordered((row >> 64) as u32), row as i64 ^ i64::MIN))
+        if packing.min_id.is_none() {
+            for tied in self.items.chunk_by_mut(|a, b| a >> u32::BITS == b >> u32::BITS) {
+                tied.sort_unstable_by_key(|&item| ids[item as u32 as usize]);
+            }
+        }
+        self.items.iter().map(move |&item| packing.unpack(item, ids))
     }
 
-    fn sort_coarsely(&mut self, scores: &[f32], ids: &[i64]) {
-        let (start, per_unit) = finite_range(scores, TOP_SCORE_KEY);
-        self.items.resize(scores.len(), 0);
-        self.spare.resize(scores.len(), 0);
+    /// Sorts the items, which have so many bits, by the highest of those.
+    fn sort_by_highest(&mut self, bits: u32) {
+        const DIGITS: usize = 1 << MAX_DIGIT_BITS;
+        let digit_bits = (self.items.len().ilog2() / 3 + 5).min(MAX_DIGIT_BITS);
+        let (lowest, mask) = (bits.saturating_sub(PASSES as u32 * digit_bits), (1 << digit_bits) - 1);
+        let shifts: [u32; PASSES] = std::array::from_fn(|pass| lowest + pass as u32 * digit_bits);
+        let mut counts = [[0_u32; DIGITS]; PASSES];
+        self.spare.resize(self.items.len(), 0);
         vectorize(
             Simd::default(),
             #[inline(always)]
             || {
-                let (least, most) =
-                    ids.iter().fold((i64::MAX, i64::MIN), |(least, most), &id| (least.min(id), most.max(id)));
-                let shift = (u64::BITS - most.abs_diff(least).leading_zeros()).saturating_sub(8);
-                for (position, ((item, score), id)) in self.items.iter_mut().zip(scores).zip(ids).enumerate()
-                {
-                    let key = (score - start) * per_unit;
-                    let key = if key > 0.0 { key } else { 0.0 };
-                    let key = if key < TOP_SCORE_KEY { key } else { TOP_SCORE_KEY };
-                    // Adding 2^23 leaves the rounded key in the low bits, and vectorises where a cast does not.
-                    let key = u64::from((key + 8_388_608.0).to_bits() & 0x7f_ffff);
-                    *item =
-                        key << 40 | (id.wrapping_sub(least).cast_unsigned() >> shift) << 32 | position as u64;
+                let digit = |item: u64, shift: u32| (item >> shift) as usize & mask & (DIGITS - 1);
+                for &item in &self.items {
+                    counts.iter_mut().zip(shifts).for_each(|(counts, shift)| counts[digit(item, shift)] += 1);
+                }
+                for (starts, shift) in counts.iter_mut().zip(shifts) {
+                    counts_to_starts(&mut starts[..=mask]);
+                    let sorted = &mut self.spare[..];
+                    for &item in &self.items {
+                        let next = &mut starts[digit(item, shift)];
+                        sorted[*next as usize] = item;
+                        *next += 1;
+                    }
+                    std::mem::swap(&mut self.items, &mut self.spare);
                 }
             },
         );
-        let digit = |item: u64, pass: usize| usize::from((item >> (32 + 8 * pass)) as u8);
-        let mut counts = [[0_u32; 256]; PASSES];
-        for &item in &self.items {
-            counts.iter_mut().enumerate().for_each(|(pass, counts)| counts[digit(item, pass)] += 1);
-        }
-        for (pass, starts) in counts.iter_mut().enumerate() {
-            counts_to_starts(starts);
-            let sorted = &mut self.spare[..];
-            for &item in &self.items {
-                let next = &mut starts[digit(item, pass)];
-                sorted[*next as usize] = item;
-                *next += 1;
-            }
-            std::mem::swap(&mut self.items, &mut self.spare);
-        }
     }
 
     /// The memory held.
     pub fn capacity_bytes(&self) -> usize {
-        8 * (self.items.capacity() + self.spare.capacity()) + 16 * self.sorted.capacity()
+        8 * (self.items.capacity() + self.spare.capacity())
     }
 }
 
 /// The middle step of a counting sort: replaces the count of each key by the place where its run starts.
-pub fn counts_to_starts(counts: &mut [u32; 256]) {
+pub fn counts_to_starts(counts: &mut [u32]) {
     let mut total = 0;
     counts.iter_mut().for_each(|count| total += std::mem::replace(count, total));
 }
 
 /// Sorts rows that are nearly in order, or gives up and returns false.
-fn sort_by_insertion(rows: &mut [u128]) -> bool {
+fn sort_by_insertion(rows: &mut [u64]) -> bool {
     let mut moves_left = MOVES_PER_ROW * rows.len();
     for next in 1..rows.len() {
         let (row, mut at) = (rows[next], next);
@@ -116,4 +158,32 @@ fn sort_by_insertion(rows: &mut [u128]) -> bool {
         moves_left = left;
     }
     true
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scores_and_ids_of_any_width_are_ordered() {
+        let hash = |n: u64| {
+            n.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29).wrapping_mul(0xbf58_476d_1ce4_e5b9)
+        };
+        let scores: [fn(u64) -> f32; 4] = [
+            |_| 2.5,
+            |n| (n % 50) as f32,
+            |n| (n % 9973) as f32 / 77.0 - 60.0,
+            |n| f32::from_bits(n as u32 & 0xff7f_ffff),
+        ];
+        let ids: [fn(u64) -> i64; 3] = [|_| -3, |n| (n % 100_000) as i64 - 500, |n| n as i64];
+        for (len, score, id) in [0, 1, 100, 5_000]
+            .into_iter()
+            .flat_map(|len| scores.into_iter().flat_map(move |score| ids.map(|id| (len, score, id))))
+        {
+            let mut rows: Vec<_> = (0..len).map(|n| (score(hash(n)), id(hash(!n)))).collect();
+            let (scores, ids): (Vec<_>, Vec<_>) = rows.iter().copied().unzip();
+            rows.sort_by(|a, b| a.partial_cmp(b).unwrap());
+            assert!(Sorter::default().sort(&scores, &ids).eq(rows));
+        }
+    }
 }

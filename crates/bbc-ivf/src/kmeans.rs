@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::assign::Assigner;
+use crate::assign::approximate_assigner;
 use crate::means::Means;
 use crate::row_count;
 
@@ -71,7 +71,7 @@ pub fn fit_watched<E>(
 
     let mut rounds_left = KMEANS_ROUNDS;
     loop {
-        let (assigner, mut means) = (Assigner::new(&centroids, dim), Means::new(lists, dim));
+        let (assigner, mut means) = (approximate_assigner(&centroids, dim, rows), Means::new(lists, dim));
         let mut assigned = Vec::with_capacity(count);
         for step in rows.chunks((PRODUCTS_PER_STEP / centroids.len()).max(256) * dim) {
             assigned.extend(assigner.assign(step));

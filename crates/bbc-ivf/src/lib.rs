@@ -4,9 +4,11 @@
 mod assign;
 mod kmeans;
 mod list_id;
+mod locality;
 mod means;
 mod planner;
 mod route;
+mod shortlist;
 
 pub use assign::Assigner;
 pub use kmeans::{KMeans, default_list_count};
@@ -15,8 +17,10 @@ pub use route::Router;
 /// Parts that the other `bbc` crates build on. Outside the compatibility promise.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::assign::approximate_assigner;
     pub use crate::kmeans::{KMEANS_ROUNDS, fit_watched};
     pub use crate::list_id::ListId;
+    pub use crate::locality::order_by_locality;
     pub use crate::means::Means;
     pub use crate::planner::{Budget, Forecasts, PlannerScratch, ProbePlanner, Routes};
     pub use crate::route::{RouteScratch, approximate_dots};

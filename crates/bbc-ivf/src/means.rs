@@ -1,5 +1,8 @@
 //! The mean of each list's rows.
 
+use bbc_simd::Simd;
+use bbc_simd::internal::vectorize;
+
 /// Running sums for each list, in double precision and in row order, so that they are repeatable.
 #[derive(Clone, Debug)]
 pub struct Means {
@@ -23,12 +26,18 @@ impl Means {
 
     /// Adds each row to its list.
     pub fn add(&mut self, rows: &[f32], lists: impl IntoIterator<Item = u32>) {
-        for (row, list) in rows.chunks_exact(self.dim).zip(lists) {
-            self.counts[list as usize] += 1;
-            for (sum, &value) in self.sums[list as usize * self.dim..].iter_mut().zip(row) {
-                *sum += f64::from(value);
-            }
-        }
+        vectorize(
+            Simd::default(),
+            #[inline(always)]
+            || {
+                for (row, list) in rows.chunks_exact(self.dim).zip(lists) {
+                    self.counts[list as usize] += 1;
+                    for (sum, &value) in self.sums[list as usize * self.dim..].iter_mut().zip(row) {
+                        *sum += f64::from(value);
+                    }
+                }
+            },
+        );
     }
 
     /// The rows in each list.

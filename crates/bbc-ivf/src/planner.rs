@@ -33,6 +33,13 @@ const NORMAL_LOG_ODDS: [f64; 2] = [1.6, 0.07];
 const TAIL_Z: f64 = 3.0;
 const TAIL_SLOPE: f64 = 0.9;
 
+/// A guess at the next threshold leaves room for the forecast to be so many times too high. With 1.05, one guess in
+/// fourteen failed on `floats`; with 1.3, none in 3,000 did on `floats` or `tokens`.
+const GUESS_SAFETY: f64 = 1.2;
+/// For a smaller k a guess saves less than it costs, and is less sure.
+const MIN_K_TO_GUESS: usize = 2000;
+const GUESS_STEPS: usize = 6;
+
 /// The share of a list's rows that is within the threshold, for each cell of z.
 static HIT_RATES: LazyLock<[f64; CELLS]> = LazyLock::new(|| {
     std::array::from_fn(|cell| {
@@ -105,6 +112,8 @@ pub struct PlannerScratch {
     simd: Simd,
     selector: Selector,
     cells: Vec<u8>,
+    /// The mean, one over the deviation, and the rows of each list that has been named.
+    named: Vec<(f32, f32, f64)>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -208,6 +217,39 @@ impl ProbePlanner {
             Mode::Forecast => self.next_forecast_round(threshold, scratch),
             Mode::Done => self.round.clear(),
         }
+    }
+
+    /// A cost that the threshold will very likely be under once this round is scanned; at most `threshold`, from
+    /// which the round was planned. Early thresholds are far too high, so this spares many candidates.
+    pub fn guess_next_threshold(&self, threshold: f32, scratch: &mut PlannerScratch) -> f32 {
+        if self.budget.k < MIN_K_TO_GUESS
+            || threshold >= self.budget.radius
+            || self.round.is_empty()
+            || self.mode == Mode::Fixed
+        {
+            return threshold;
+        }
+        let lists =
+            self.means.iter().zip(&self.inv_std).zip(&self.rows).filter(|(_, rows)| **rows & WAITING == 0);
+        scratch.named.clear();
+        scratch.named.extend(lists.map(|((&mean, &inv_std), rows)| (mean, inv_std, (rows >> 32) as f64)));
+        let rates = &*HIT_RATES;
+        let is_enough = |cost: f32| {
+            let hits = |&(mean, inv_std, rows): &(f32, f32, f64)| {
+                rows * rates[usize::from(cell((mean - cost) * inv_std, LOWEST_Z, CELLS_PER_DEVIATION))]
+            };
+            scratch.named.iter().map(hits).sum::<f64>() >= GUESS_SAFETY * self.budget.k as f64
+        };
+        if !is_enough(threshold) {
+            return threshold;
+        }
+        let (mut low, mut high) =
+            (scratch.named.iter().fold(threshold, |low, list| low.min(list.0)), threshold);
+        for _ in 0..GUESS_STEPS {
+            let middle = low.midpoint(high);
+            *if is_enough(middle) { &mut high } else { &mut low } = middle;
+        }
+        high
     }
 
     /// About the most rows that the next round may take.

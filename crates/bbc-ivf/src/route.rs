@@ -19,7 +19,10 @@ pub struct Router {
 
 /// Memory that routing reuses between queries.
 #[derive(Clone, Debug, Default)]
-pub struct RouteScratch(ByteRows);
+pub struct RouteScratch {
+    queries: ByteRows,
+    scores: Vec<[f32; PANEL_WIDTH]>,
+}
 
 impl Router {
     /// Prepares `centroids` of `dim` values each.
@@ -41,25 +44,34 @@ impl Router {
     /// If `query` is not as long as a centroid.
     pub fn nearest(&self, query: &[f32], count: usize) -> Vec<u32> {
         let (mut costs, mut lists) = (Vec::new(), Vec::new());
-        approximate_dots(self, query, &mut RouteScratch::default(), &mut costs);
+        approximate_dots(self, [query], &mut RouteScratch::default(), &mut costs);
         costs.iter_mut().zip(&self.squared_norms).for_each(|(cost, norm)| *cost = norm - 2.0 * *cost);
         rank_lists(&costs, count, &mut lists);
         lists
     }
 }
 
-/// Replaces `dots` by about the dot product of `query` with each centroid.
-pub fn approximate_dots(router: &Router, query: &[f32], scratch: &mut RouteScratch, dots: &mut Vec<f32>) {
-    assert_eq!(query.len(), router.dim, "the query must be as long as a centroid");
-    scratch.0.clear();
-    scratch.0.push(router.simd, query);
-    dots.clear();
-    let mut scores = [[0.0; PANEL_WIDTH]];
-    for panel in &router.panels {
-        panel.score(router.simd, &scratch.0, &mut scores, &mut [0.0]);
-        dots.extend(scores[0].iter().map(|score| -score));
+/// Replaces `dots` by about the dot product of each query with each centroid, query after query.
+pub fn approximate_dots<'a>(
+    router: &Router,
+    queries: impl IntoIterator<Item = &'a [f32]>,
+    scratch: &mut RouteScratch,
+    dots: &mut Vec<f32>,
+) {
+    let (RouteScratch { queries: rounded, scores }, lists) = (scratch, router.squared_norms.len());
+    rounded.clear();
+    for query in queries {
+        assert_eq!(query.len(), router.dim, "the query must be as long as a centroid");
+        rounded.push(router.simd, query);
     }
-    dots.truncate(router.squared_norms.len());
+    scores.resize(rounded.count(), [0.0; PANEL_WIDTH]);
+    dots.resize(rounded.count() * lists, 0.0);
+    for (first, panel) in (0..).step_by(PANEL_WIDTH).zip(&router.panels) {
+        panel.score(router.simd, rounded, scores, &mut []);
+        for (dots, scores) in dots.chunks_exact_mut(lists).zip(&*scores) {
+            dots[first..].iter_mut().zip(scores).for_each(|(dot, score)| *dot = -score);
+        }
+    }
 }
 
 /// Replaces `lists` by the `count` lists of lowest cost, lowest first.

@@ -37,11 +37,15 @@ impl World {
         Routes { costs: &self.means, rows: &self.counts }
     }
 
-    fn probe(&self, planner: &mut ProbePlanner, budget: Budget) -> (BTreeSet<ListId>, Vec<f32>) {
+    fn start(&self, planner: &mut ProbePlanner, budget: Budget) {
         let forecasts = planner.start(self.routes(), budget, &mut PlannerScratch::default());
         for (list, inv_std) in forecasts.lists.iter().zip(forecasts.inv_std) {
             *inv_std = 1.0 / self.deviations[list.index()];
         }
+    }
+
+    fn probe(&self, planner: &mut ProbePlanner, budget: Budget) -> (BTreeSet<ListId>, Vec<f32>) {
+        self.start(planner, budget);
         self.run(planner, budget.k, budget.radius)
     }
 
@@ -109,5 +113,25 @@ fn fixed_probing_takes_the_nearest_lists_and_more_only_for_k() {
             let expected = ranked[..count].iter().map(|&list| ListId(list as u32)).collect();
             assert_eq!(world.run(&mut planner, k, f32::INFINITY).0, expected);
         }
+    }
+}
+
+#[test]
+fn a_guess_lies_just_above_the_next_threshold() {
+    let (k, mut planner, scratch) = (2_000, ProbePlanner::default(), &mut PlannerScratch::default());
+    for world in (0..10).map(World::new) {
+        world.start(
+            &mut planner,
+            Budget { k, radius: f32::INFINITY, candidate_lists: LISTS, missed_share: 0.01 },
+        );
+        let mut seen = Vec::<f32>::new();
+        let mut scan = |planner: &ProbePlanner| {
+            planner.round().iter().for_each(|list| seen.extend(&world.costs[list.index()]));
+            *seen.select_nth_unstable_by(k - 1, f32::total_cmp).1
+        };
+        let first = scan(&planner);
+        planner.advance(first, scratch);
+        let guess = planner.guess_next_threshold(first, scratch);
+        assert!(scan(&planner) <= guess && guess <= first.min(world.sorted[k * 3 / 2]));
     }
 }

@@ -53,6 +53,7 @@ impl ListQuery {
 impl Codec {
     /// The estimator for a list, scanned with a LUT of this rounding error. `centre_norm` is the length of
     /// the centroid where the biases hold products with it, and `radius` the typical length of a residual.
+    #[inline]
     pub fn estimator(
         &self,
         measure: Measure,
@@ -79,7 +80,7 @@ pub struct Refiner {
     simd: Simd,
     shifted: Vec<f32>,
     steps: Vec<i8>,
-    dots: Vec<i32>,
+    dots: Vec<f32>,
 }
 
 impl Refiner {
@@ -93,12 +94,15 @@ impl Refiner {
         (estimates, deviations): (&mut [f32], &mut [f32]),
     ) {
         self.steps.resize(2 * codec.fine_bytes(), 0);
+        self.shifted.resize(query.len(), 0.0);
         let (step, sum) = vectorize(
             self.simd,
             #[inline(always)]
             || {
-                list.shift(query, centre, &mut self.shifted);
-                self.shifted.iter_mut().zip(&codec.fine_steps).for_each(|(value, step)| *value *= step);
+                let terms = query.iter().zip(centre).zip(&codec.fine_steps);
+                for (shifted, ((value, centre), step)) in self.shifted.iter_mut().zip(terms) {
+                    *shifted = (value - list.centre_weight * centre) * step;
+                }
                 let step = quantize(&self.shifted, i8::MAX, &mut self.steps);
                 (step, self.steps.iter().map(|&steps| i32::from(steps)).sum::<i32>())
             },
@@ -111,10 +115,16 @@ impl Refiner {
         // The finer codes mend the codewords' part of the error, but not the roundings'.
         let mendable = (codec.spread * list.leverage * per_deviation).powi(2);
         let left = (1.0 - mendable * (1.0 - codec.fine_share.powi(2))).max(0.0).sqrt().min(1.0);
-        for ((estimate, deviation), &dot) in estimates.iter_mut().zip(deviations).zip(&self.dots) {
-            let refined = *estimate + *deviation * weight * (dot as f32 - middle);
-            *estimate = if refined.abs() < f32::MAX { refined } else { *estimate };
-            *deviation *= left;
-        }
+        vectorize(
+            self.simd,
+            #[inline(always)]
+            || {
+                for ((estimate, deviation), dot) in estimates.iter_mut().zip(deviations).zip(&self.dots) {
+                    let refined = *estimate + *deviation * weight * (dot - middle);
+                    *estimate = if refined.abs() < f32::MAX { refined } else { *estimate };
+                    *deviation *= left;
+                }
+            },
+        );
     }
 }

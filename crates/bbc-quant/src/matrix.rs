@@ -4,7 +4,7 @@
 //! compiling, as a linear algebra crate does.
 
 use bbc_simd::Simd;
-use bbc_simd::internal::{Element, Gather, Measure, Rows, costs, reciprocal};
+use bbc_simd::internal::{Element, Gather, Measure, Rows, THIN_WIDTH, costs, reciprocal};
 
 /// The bytes of right-hand rows that all left-hand rows meet while those stay in the cache.
 const TILE_BYTES: usize = 32 << 10;
@@ -50,6 +50,22 @@ impl Matrix {
             }
         }
         Self { values, width: height }
+    }
+
+    /// The transpose of a matrix of at most 16 rows, padded with zeros.
+    pub(crate) fn to_thin(&self) -> Vec<[f32; THIN_WIDTH]> {
+        let mut thin = vec![[0.0; THIN_WIDTH]; self.width];
+        for (lane, row) in (0..THIN_WIDTH).zip(self.rows()) {
+            thin.iter_mut().zip(row).for_each(|(lanes, &value)| lanes[lane] = value);
+        }
+        thin
+    }
+
+    /// Undoes [`to_thin`](Self::to_thin).
+    pub(crate) fn from_thin(thin: &[[f32; THIN_WIDTH]], height: usize) -> Self {
+        let mut values = Vec::with_capacity(height * thin.len());
+        (0..height.min(THIN_WIDTH)).for_each(|lane| values.extend(thin.iter().map(|lanes| lanes[lane])));
+        Self { values, width: thin.len() }
     }
 
     /// The dot product of each row with each row of `other`: `self` times the transpose of `other`.

@@ -7,7 +7,7 @@
 //! carries all of w, and the others the principal axes of what is left of r.
 
 use bbc_simd::Simd;
-use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Measure, reciprocal};
+use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Measure, product, reciprocal, transposed_product};
 
 use crate::encode::{Centre, Encoder, known_term};
 use crate::matrix::Matrix;
@@ -89,12 +89,12 @@ pub fn sketch(
 
 /// Orthonormal mixes of the rows, the first along `first` and the others of the most variance, and the mixed rows.
 fn principal_mixes(rows: &Matrix, first: &[f32]) -> (Matrix, Matrix) {
-    let (count, columns) = (rows.height().min(BLOCK_ROWS), rows.transposed());
+    let (simd, count) = (Simd::default(), rows.height().min(BLOCK_ROWS));
     let mix = |axes: &Matrix| {
-        let mut mixes = axes.dots(rows);
+        let mut mixes = Matrix::from_thin(&product(simd, &rows.values, &axes.to_thin()), count);
         mixes.values[..first.len()].copy_from_slice(first);
         mixes.orthonormalize();
-        let axes = mixes.dots(&columns);
+        let axes = Matrix::from_thin(&transposed_product(simd, &rows.values, &mixes.to_thin()), count);
         (mixes, axes)
     };
     let start = rows.pick((0..count).map(|axis| axis * rows.height() / count));

@@ -4,7 +4,7 @@ use approx::assert_abs_diff_eq;
 use bbc_quant::Quantizer;
 use bbc_quant::internal::*;
 use bbc_simd::Simd;
-use bbc_simd::internal::{BlockLayout, Candidates, Gather, Lut, Measure, Rows, Scan, scan};
+use bbc_simd::internal::{BlockLayout, Candidates, Gather, Lut, Measure, Rows, Scan, Seeker, scan};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
@@ -123,10 +123,13 @@ fn finer_codes_cut_the_error_as_stated_under_both_measures() {
             blocks: &blocks,
             eligible: &[u16::MAX; 50],
             upcoming: &[],
-            limit: f32::MAX,
-            margin: 0.0,
+            is_cached: false,
         };
-        scan(simd, &lut, estimator, &run, &mut all);
+        scan(
+            simd,
+            &run,
+            &mut [Seeker { lut: &lut, estimator, limit: f32::MAX, margin: 0.0, kept: &mut all }],
+        );
         let check = |all: &Candidates| {
             let errors = || all.estimates.iter().zip(&truths).map(|(estimate, truth)| estimate - truth);
             let honesty =

@@ -77,15 +77,6 @@ impl CascadeSettings {
     }
 }
 
-/// The candidates that one scan of a list added.
-#[derive(Clone, Debug)]
-pub struct Run<Source> {
-    /// What the caller needs in order to refine them.
-    pub source: Source,
-    /// Their places among the candidates.
-    pub span: Range<usize>,
-}
-
 /// Rows, with a cost for each or for none.
 #[derive(Debug, Default)]
 pub struct Scored {
@@ -95,33 +86,48 @@ pub struct Scored {
     pub costs: Vec<f32>,
 }
 
+impl Scored {
+    fn set_rows(&mut self, rows: &[u32]) {
+        self.rows.reserve_exact(rows.len());
+        self.rows.extend_from_slice(rows);
+    }
+}
+
 /// Where a query's candidates have ended up.
 #[derive(Debug, Default)]
 pub struct Outcome {
-    /// In the result, by their estimates alone.
-    accepted: Scored,
-    /// To be judged by their exact costs.
-    to_rerank: Scored,
-    /// To be judged by estimates that are good enough as approximate scores.
-    estimated: Scored,
+    parts: [Scored; 3],
 }
+
+/// The rows that are to be judged by their exact costs.
+const TO_RERANK: usize = 0;
+/// Those that are in the result by their estimates alone.
+const ACCEPTED: usize = 1;
+/// Those that are to be judged by estimates that are good enough as approximate scores.
+const ESTIMATED: usize = 2;
 
 impl Outcome {
     /// The rows whose exact costs the caller is to fill in.
-    pub fn to_score(&mut self, output: Output) -> impl Iterator<Item = &mut Scored> {
-        [&mut self.to_rerank, &mut self.accepted].into_iter().take(if output == Output::Ids { 1 } else { 2 })
+    #[inline]
+    pub fn to_score(&mut self, output: Output) -> &mut [Scored] {
+        &mut self.parts[..if output == Output::Ids { ACCEPTED } else { ESTIMATED }]
     }
 
     /// The result: the rows that have no costs, and then the best of those that have.
-    pub fn parts(&self) -> [&Scored; 3] {
-        [&self.accepted, &self.to_rerank, &self.estimated]
+    pub fn parts(&self) -> &[Scored] {
+        &self.parts
     }
 
     fn clear(&mut self) {
-        for scored in [&mut self.accepted, &mut self.to_rerank, &mut self.estimated] {
+        for scored in &mut self.parts {
             scored.rows.clear();
             scored.costs.clear();
         }
+    }
+
+    /// The memory held for rows, without their costs.
+    pub fn row_bytes(&self) -> usize {
+        self.parts.iter().map(|scored| 4 * scored.rows.capacity()).sum()
     }
 
     /// The memory held.
@@ -130,38 +136,36 @@ impl Outcome {
     }
 }
 
-/// Memory that cascades use in turn.
-#[derive(Debug, Default)]
-pub struct CascadeScratch {
-    simd: Simd,
-    selector: Selector,
-    band: Candidates,
-}
-
-impl CascadeScratch {
-    /// The memory held.
-    pub fn capacity_bytes(&self) -> usize {
-        self.band.capacity_bytes() + self.selector.capacity_bytes()
-    }
-}
-
-/// One query's candidates. Its steps are `start`; for each round `push` and then `tighten`; `split`; and if it
-/// refines, `to_refine` and `split_refined`.
+/// One query's candidates, or those from a part of its lists: threads can then work on one query together. Only the
+/// thresholds look at all parts.
+///
+/// The steps are `start`; for each round `begin_round`, for each list `to_extend` and `end_run`, and `threshold`;
+/// `split`; and if it refines, `to_refine`, `threshold` again and `split_refined`.
 #[derive(Debug)]
 pub struct Cascade<Source> {
+    simd: Simd,
     settings: CascadeSettings,
-    threshold: f32,
     candidates: Candidates,
-    runs: Vec<Run<Source>>,
+    /// A run is the candidates from one list. This has what the caller needs in order to refine each.
+    sources: Vec<Source>,
+    /// Where each run starts, and the last ends.
+    bounds: Vec<u32>,
+    /// The runs before this round.
+    earlier_runs: usize,
+    accepted: usize,
 }
 
 impl<Source> Default for Cascade<Source> {
     fn default() -> Self {
+        let (simd, settings, candidates) = Default::default();
         Self {
-            settings: Default::default(),
-            threshold: 0.0,
-            candidates: Default::default(),
-            runs: Vec::new(),
+            simd,
+            settings,
+            candidates,
+            sources: Vec::new(),
+            bounds: vec![0],
+            earlier_runs: 0,
+            accepted: 0,
         }
     }
 }
@@ -169,98 +173,110 @@ impl<Source> Default for Cascade<Source> {
 impl<Source> Cascade<Source> {
     /// Begins a query.
     pub fn start(&mut self, settings: CascadeSettings) {
-        (self.settings, self.threshold) = (settings, settings.target.radius);
+        (self.settings, self.earlier_runs, self.accepted) = (settings, 0, 0);
         self.candidates.clear();
-        self.runs.clear();
+        self.sources.clear();
+        self.bounds.truncate(1);
     }
 
-    /// The k-th smallest estimate as of the last round, or the radius if that is lower. Rows that are more than
-    /// the reject margin above it need not be pushed.
-    #[inline]
-    pub fn threshold(&self) -> f32 {
-        self.threshold
-    }
-
-    /// Takes the rows that `scan` appends.
-    #[inline]
-    pub fn push(&mut self, scan: impl FnOnce(&mut Candidates) -> Source) {
-        let start = self.candidates.len();
-        let source = scan(&mut self.candidates);
-        if self.candidates.len() > start {
-            self.runs.push(Run { source, span: start..self.candidates.len() });
+    /// Begins a round. If it `repeats` the last, the candidates of that are dropped.
+    pub fn begin_round(&mut self, repeats: bool) {
+        if repeats {
+            self.sources.truncate(self.earlier_runs);
+            self.bounds.truncate(self.earlier_runs + 1);
+            self.candidates.resize(self.bounds[self.earlier_runs] as usize);
         }
+        self.earlier_runs = self.sources.len();
     }
 
-    /// Ends a round, and returns the new threshold.
-    pub fn tighten(&mut self, scratch: &mut CascadeScratch) -> f32 {
-        let kth = scratch.selector.kth_smallest(&self.candidates.estimates, self.settings.target.k);
-        self.threshold = self.threshold.min(kth.unwrap_or(f32::INFINITY));
-        self.threshold
+    /// The candidates, for a scan to append to. It may leave out the rows that will lie more than the reject margin
+    /// above the next threshold.
+    #[inline]
+    pub fn to_extend(&mut self) -> &mut Candidates {
+        &mut self.candidates
     }
 
-    /// Ends the scan, and begins `outcome`. Runs are taken by rising `order`, which should follow their rows'
-    /// addresses.
-    pub fn split(
-        &mut self,
-        order: impl Fn(&Source) -> u32,
-        outcome: &mut Outcome,
-        scratch: &mut CascadeScratch,
-    ) {
+    /// Makes a run of the candidates that have been appended, and returns the bytes that it takes.
+    #[inline]
+    pub fn end_run(&mut self, source: Source) -> usize {
+        let added = self.candidates.len() - self.bounds[self.sources.len()] as usize;
+        if added == 0 {
+            return 0;
+        }
+        self.sources.push(source);
+        self.bounds.push(self.candidates.len() as u32);
+        added * Candidates::ROW_BYTES + size_of::<(Source, u32)>()
+    }
+
+    /// The k-th smallest estimate of a query's parts, counting the accepted rows as smaller than all; or the
+    /// radius if that is lower.
+    pub fn threshold<'a>(parts: impl Iterator<Item = &'a Self> + Clone, selector: &mut Selector) -> f32
+    where
+        Source: 'a,
+    {
+        let Target { k, radius } = parts.clone().next().map(|part| part.settings.target).unwrap_or_default();
+        let accepted: usize = parts.clone().map(|part| part.accepted).sum();
+        let kth = selector.kth_of_parts(parts.map(|part| &part.candidates.estimates[..]), k - accepted);
+        kth.unwrap_or(f32::INFINITY).min(radius)
+    }
+
+    /// Ends the scan, and begins `outcome`.
+    pub fn split(&mut self, threshold: f32, outcome: &mut Outcome) {
         let CascadeSettings { output, margins, refines, .. } = self.settings;
         // With exact scores, accepting early saves only the refining.
         let saves = refines || output == Output::Ids;
         let below = if saves { self.settings.accept_margin(margins.accept) } else { f32::INFINITY };
-        let (band, kept) =
-            (Band { threshold: self.threshold, below, above: margins.reject }, &mut scratch.band);
+        let band = Band { threshold, below, above: margins.reject };
         outcome.clear();
-        kept.clear();
-        self.runs.sort_unstable_by_key(|run| order(&run.source));
-        self.runs.retain_mut(|run| {
-            let start = kept.len();
-            split_band(
-                scratch.simd,
-                &self.candidates,
-                run.span.clone(),
-                band,
-                &mut outcome.accepted.rows,
-                kept,
-            );
-            run.span = start..kept.len();
-            !run.span.is_empty()
-        });
-        if refines {
-            std::mem::swap(&mut self.candidates, kept);
-        } else {
-            outcome.to_rerank.rows.extend_from_slice(&kept.rows);
+        split_band(
+            self.simd,
+            &mut self.candidates,
+            band,
+            &mut outcome.parts[ACCEPTED].rows,
+            &mut self.bounds,
+        );
+        self.accepted = outcome.parts[ACCEPTED].rows.len();
+        if !refines {
+            outcome.parts[TO_RERANK].set_rows(&self.candidates.rows);
         }
     }
 
-    /// The band, whose estimates and deviations the caller is to improve.
+    /// The number of each run that still has candidates, its source, and their places.
     #[inline]
-    pub fn to_refine(&mut self) -> (&[Run<Source>], &mut Candidates) {
-        (&self.runs, &mut self.candidates)
+    pub fn runs(&self) -> impl Iterator<Item = (usize, &Source, Range<usize>)> {
+        let spans = self.bounds.windows(2).map(|bounds| bounds[0] as usize..bounds[1] as usize);
+        let runs = self.sources.iter().zip(spans).enumerate();
+        runs.filter(|(_, (_, span))| !span.is_empty()).map(|(number, (source, span))| (number, source, span))
     }
 
-    /// Completes `outcome` from the refined band.
-    pub fn split_refined(&self, outcome: &mut Outcome, scratch: &mut CascadeScratch) {
-        let (CascadeSettings { target, output, margins, min_cost, .. }, refined) =
-            (self.settings, &self.candidates);
-        let kth = scratch.selector.kth_smallest(&refined.estimates, target.k - outcome.accepted.rows.len());
-        let threshold = kth.unwrap_or(f32::INFINITY).min(target.radius);
+    /// The sources of all runs, and the candidates.
+    #[inline]
+    pub fn band(&self) -> (&[Source], &Candidates) {
+        (&self.sources, &self.candidates)
+    }
+
+    /// The same, for the caller to improve the estimates and deviations.
+    #[inline]
+    pub fn to_refine(&mut self) -> (&[Source], &mut Candidates) {
+        (&self.sources, &mut self.candidates)
+    }
+
+    /// Completes `outcome` from the refined band, and its new threshold.
+    pub fn split_refined(&mut self, threshold: f32, outcome: &mut Outcome) {
+        let CascadeSettings { output, margins, min_cost, .. } = self.settings;
         let below =
             if output == Output::Ids { self.settings.accept_margin(margins.refined) } else { f32::INFINITY };
-        let (band, near) = (Band { threshold, below, above: margins.refined }, &mut scratch.band);
-        near.clear();
-        split_band(scratch.simd, refined, 0..refined.len(), band, &mut outcome.accepted.rows, near);
+        let band = Band { threshold, below, above: margins.refined };
+        split_band(self.simd, &mut self.candidates, band, &mut outcome.parts[ACCEPTED].rows, &mut []);
         if output == Output::Approximate {
-            keep_good_estimates(near, band, min_cost, &mut outcome.estimated);
+            keep_good_estimates(&mut self.candidates, band, min_cost, &mut outcome.parts[ESTIMATED]);
         }
-        outcome.to_rerank.rows.extend_from_slice(&near.rows);
+        outcome.parts[TO_RERANK].set_rows(&self.candidates.rows);
     }
 
     /// The memory held.
     pub fn capacity_bytes(&self) -> usize {
-        self.candidates.capacity_bytes() + self.runs.capacity() * size_of::<Run<Source>>()
+        self.candidates.capacity_bytes() + self.sources.capacity() * size_of::<(Source, u32)>()
     }
 }
 

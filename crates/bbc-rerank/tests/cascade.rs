@@ -1,7 +1,8 @@
 //! The cascade on made-up estimates, against a full sort.
 
 use approx::assert_abs_diff_eq;
-use bbc_rerank::internal::{Cascade, CascadeScratch, CascadeSettings, Margins, Outcome, Output, Target};
+use bbc_collector::internal::Selector;
+use bbc_rerank::internal::{Cascade, CascadeSettings, Margins, Outcome, Output, Target};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -12,46 +13,56 @@ const SAFE: Margins = Margins { reject: 2.01, accept: 2.01, refined: 2.01 };
 
 /// Returns the result in order, and the rows that were refined and scored.
 fn run(costs: &[f32], settings: CascadeSettings, rng: &mut StdRng) -> (Vec<(f32, u32)>, usize, usize) {
-    let (mut cascade, mut scratch, mut outcome) =
-        (Cascade::default(), CascadeScratch::default(), Outcome::default());
-    cascade.start(settings);
-    for list in (0..ROWS / LIST_ROWS).rev() {
-        let limit = cascade.threshold() + settings.margins.reject;
-        cascade.push(|kept| {
-            for (row, cost) in (0..).zip(costs).skip(list * LIST_ROWS).take(LIST_ROWS) {
-                let estimate = cost + rng.random_range(-1.0..1.0);
-                if estimate <= limit {
-                    kept.estimates.push(estimate);
-                    kept.deviations.push(1.0);
-                    kept.rows.push(row);
+    let mut parts: Vec<Cascade<u32>> = (0..rng.random_range(1..4)).map(|_| Cascade::default()).collect();
+    let mut outcomes: Vec<_> = parts.iter().map(|_| Outcome::default()).collect();
+    let (mut threshold, selector, count) = (settings.target.radius, &mut Selector::default(), parts.len());
+    parts.iter_mut().for_each(|part| part.start(settings));
+    for round in Vec::from_iter(0..ROWS / LIST_ROWS).chunks(7) {
+        for repeats in [false, true].into_iter().take(rng.random_range(1..=2)) {
+            parts.iter_mut().for_each(|part| part.begin_round(repeats));
+            for &list in round {
+                let kept = parts[list % count].to_extend();
+                for (row, cost) in (0..).zip(costs).skip(list * LIST_ROWS).take(LIST_ROWS) {
+                    let estimate = cost + rng.random_range(-1.0..1.0);
+                    if estimate <= threshold + settings.margins.reject {
+                        kept.estimates.push(estimate);
+                        kept.deviations.push(1.0);
+                        kept.rows.push(row);
+                    }
                 }
+                parts[list % count].end_run(list as u32);
             }
-            list as u32
-        });
-        if list % 7 == 0 {
-            cascade.tighten(&mut scratch);
         }
+        threshold = Cascade::threshold(parts.iter(), selector);
     }
-    cascade.split(|&list| list, &mut outcome, &mut scratch);
+    parts.iter_mut().zip(&mut outcomes).for_each(|(part, outcome)| part.split(threshold, outcome));
     let mut refined = 0;
     if settings.refines {
-        let (runs, band) = cascade.to_refine();
-        for (list, at) in runs.iter().flat_map(|run| run.span.clone().map(|at| (run.source, at))) {
-            assert_eq!(band.rows[at] / LIST_ROWS as u32, list);
-            band.estimates[at] = costs[band.rows[at] as usize] + rng.random_range(-0.1..0.1);
-            band.deviations[at] = 0.1;
-            refined += 1;
+        for part in &mut parts {
+            let places: Vec<_> =
+                part.runs().flat_map(|(_, &list, span)| span.map(move |at| (list, at))).collect();
+            let band = part.to_refine().1;
+            assert_eq!(places.len(), band.len());
+            refined += places.len();
+            for (list, at) in places {
+                assert_eq!(band.rows[at] / LIST_ROWS as u32, list);
+                band.estimates[at] = costs[band.rows[at] as usize] + rng.random_range(-0.1..0.1);
+                band.deviations[at] = 0.1;
+            }
         }
-        assert!(refined == band.len() && band.rows.is_sorted());
-        cascade.split_refined(&mut outcome, &mut scratch);
+        threshold = Cascade::threshold(parts.iter(), selector);
+        parts
+            .iter_mut()
+            .zip(&mut outcomes)
+            .for_each(|(part, outcome)| part.split_refined(threshold, outcome));
     }
     let mut scored = 0;
-    for wanted in outcome.to_score(settings.output) {
+    for wanted in outcomes.iter_mut().flat_map(|outcome| outcome.to_score(settings.output)) {
         wanted.costs.extend(wanted.rows.iter().map(|&row| costs[row as usize]));
         scored += wanted.rows.len();
     }
     let mut result = Vec::new();
-    for part in outcome.parts() {
+    for part in outcomes.iter().flat_map(Outcome::parts) {
         let costs = part.costs.iter().copied().chain(std::iter::repeat(f32::NEG_INFINITY));
         result
             .extend(costs.zip(part.rows.iter().copied()).filter(|&(cost, _)| cost <= settings.target.radius));

@@ -1,8 +1,8 @@
 //! Float distances from one query to rows of several storage types.
 
 use crate::Simd;
-use crate::backend::{LANES, Lanes};
-use crate::gather::{Gather, Rows};
+use crate::backend::{LANES, LINE, Lanes};
+use crate::gather::{Gather, Rows, TILE_ROWS, prefetch_line, write_tile};
 
 /// How two vectors compare. Lower is better for both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +38,7 @@ impl Simd {
     /// If their lengths differ.
     pub fn dot(self, a: &[f32], b: &[f32]) -> f32 {
         assert_eq!(a.len(), b.len(), "vectors must have one length");
-        dispatch!(self, |lanes| sums::<_, _, true, 1>(lanes, a, [F32Row(bytemuck::cast_slice(b))])[0])
+        dispatch!(self, |lanes| sum::<_, true>(lanes, a, b))
     }
 
     /// The squared Euclidean distance of two vectors.
@@ -47,8 +47,50 @@ impl Simd {
     /// If their lengths differ.
     pub fn squared_distance(self, a: &[f32], b: &[f32]) -> f32 {
         assert_eq!(a.len(), b.len(), "vectors must have one length");
-        dispatch!(self, |lanes| sums::<_, _, false, 1>(lanes, a, [F32Row(bytemuck::cast_slice(b))])[0])
+        dispatch!(self, |lanes| sum::<_, false>(lanes, a, b))
     }
+}
+
+/// The [`costs`] of a few rows that lie anywhere.
+pub fn few_costs<const N: usize>(simd: Simd, measure: Measure, query: &[f32], rows: [&[f32]; N]) -> [f32; N] {
+    let (rows, mut costs) = (rows.map(|row| F32Row(bytemuck::cast_slice(&row[..query.len()]))), [0.0; N]);
+    dispatch!(simd, |lanes| {
+        let sums = match measure {
+            Measure::SquaredDistance => lane_sums::<_, _, false, N>(lanes, query, rows, None),
+            Measure::NegatedDot => lane_sums::<_, _, true, N>(lanes, query, rows, None),
+        };
+        for (cost, sums) in costs.iter_mut().zip(sums) {
+            *cost = if measure == Measure::NegatedDot { 0.0 - lanes.sum(sums) } else { lanes.sum(sums) }
+                .min(f32::MAX);
+        }
+    });
+    costs
+}
+
+/// Evaluates `$body` with `$open` bound to the function that turns a row's bytes into a `Row`.
+macro_rules! with_element {
+    ($element:expr, $dim:expr, $rows:expr, |$open:ident| $body:expr) => {
+        match $element {
+            Element::F32 => {
+                let $open = F32Row;
+                $body
+            }
+            Element::F16 => {
+                let $open = F16Row;
+                $body
+            }
+            Element::U8 => {
+                let $open = U8Row;
+                $body
+            }
+            Element::Residual(centres) => {
+                assert!($dim.is_multiple_of(LANES) && $rows.row_size() == $dim + RESIDUAL_TRAILER);
+                let (last, centres) = (centres.len() / $dim - 1, Rows::of_floats(centres, $dim));
+                let $open = |bytes| ResidualRow::new(bytes, centres, last);
+                $body
+            }
+        }
+    };
 }
 
 /// Appends the cost of each gathered row to `out`. A row's cost does not depend on the other rows,
@@ -64,28 +106,40 @@ pub fn costs(
     let start = out.len();
     out.resize(start + rows.len(), 0.0);
     let out = &mut out[start..];
-    macro_rules! run {
-        ($open:expr) => {
-            match measure {
-                Measure::SquaredDistance => {
-                    dispatch!(simd, |lanes| fill::<_, _, false>(lanes, query, rows, $open, out))
-                }
-                Measure::NegatedDot => {
-                    dispatch!(simd, |lanes| fill::<_, _, true>(lanes, query, rows, $open, out))
-                }
+    with_element!(element, query.len(), rows, |open| match measure {
+        Measure::SquaredDistance =>
+            dispatch!(simd, |lanes| fill::<_, _, false>(lanes, query, rows, open, out)),
+        Measure::NegatedDot => dispatch!(simd, |lanes| fill::<_, _, true>(lanes, query, rows, open, out)),
+    });
+}
+
+/// Replaces `values` by the gathered rows as [`costs`] reads them, and `excess` by what it takes off each row's
+/// squared distances.
+pub(crate) fn widen(
+    simd: Simd,
+    dim: usize,
+    element: Element<'_>,
+    rows: &Gather<'_>,
+    (values, excess): (&mut Vec<f32>, &mut Vec<f32>),
+) {
+    values.resize(rows.len() * dim, 0.0);
+    excess.clear();
+    with_element!(element, dim, rows, |open| dispatch!(simd, |lanes| {
+        rows.prime();
+        for (at, out) in values.chunks_exact_mut(dim).enumerate() {
+            let fetched = rows.fetch(at);
+            let row = open(fetched.bytes);
+            excess.push(row.excess());
+            for (chunk, out) in out.as_chunks_mut().0.iter_mut().enumerate() {
+                row.prefetch(fetched.later, chunk);
+                *out = lanes.to_array(row.load_chunk(lanes, chunk));
             }
-        };
-    }
-    match element {
-        Element::F32 => run!(F32Row),
-        Element::F16 => run!(F16Row),
-        Element::U8 => run!(U8Row),
-        Element::Residual(centres) => {
-            assert!(query.len().is_multiple_of(LANES) && rows.row_size() == query.len() + RESIDUAL_TRAILER);
-            let (last, centres) = (centres.len() / query.len() - 1, Rows::of_floats(centres, query.len()));
-            run!(|bytes| ResidualRow::new(bytes, centres, last));
+            match out.last_chunk_mut() {
+                Some(last) => *last = lanes.to_array(row.load(lanes, dim - LANES)),
+                None => out.copy_from_slice(&lanes.to_array(row.load_short(lanes))[..dim]),
+            }
         }
-    }
+    }));
 }
 
 #[inline(always)]
@@ -96,43 +150,76 @@ fn fill<'a, L: Lanes, R: Row, const DOT: bool>(
     open: impl Fn(&'a [u8]) -> R,
     out: &mut [f32],
 ) {
-    let cost = |sum: f32| if DOT { 0.0 - sum } else { sum }.min(f32::MAX);
-    rows.prime();
-    // Four rows at a time share the query's loads and hide the latency of each other's sums.
-    let (fours, rest) = out.as_chunks_mut::<4>();
-    let mut at = 0;
-    for four in fours {
-        let bytes = [rows.fetch(at), rows.fetch(at + 1), rows.fetch(at + 2), rows.fetch(at + 3)];
-        let opened = [open(bytes[0]), open(bytes[1]), open(bytes[2]), open(bytes[3])];
-        let [a, b, c, d] = sums::<L, R, DOT, 4>(lanes, query, opened);
-        *four = [cost(a), cost(b), cost(c), cost(d)];
-        at += 4;
+    let rows = rows.clone();
+    if rows.is_cached() {
+        for (picks, out) in rows.picks().chunks(TILE_ROWS).zip(out.chunks_mut(TILE_ROWS)) {
+            let [a, b, c, d] = rows.tile(picks);
+            write_tile(
+                tile_costs::<L, R, DOT>(lanes, query, [open(a), open(b), open(c), open(d)], None),
+                out,
+            );
+        }
+        return;
     }
-    for one in rest {
-        *one = cost(sums::<L, R, DOT, 1>(lanes, query, [open(rows.fetch(at))])[0]);
-        at += 1;
+    rows.prime();
+    for (number, out) in out.chunks_mut(TILE_ROWS).enumerate() {
+        let [a, b, c, d] = rows.fetch_tile(number * TILE_ROWS);
+        let opened = [open(a.bytes), open(b.bytes), open(c.bytes), open(d.bytes)];
+        write_tile(
+            tile_costs::<L, R, DOT>(lanes, query, opened, Some([a.later, b.later, c.later, d.later])),
+            out,
+        );
     }
 }
 
 #[inline(always)]
-fn sums<L: Lanes, R: Row, const DOT: bool, const N: usize>(
+fn tile_costs<L: Lanes, R: Row, const DOT: bool>(
+    lanes: L,
+    query: &[f32],
+    rows: [R; TILE_ROWS],
+    later: Option<[*const u8; TILE_ROWS]>,
+) -> [f32; TILE_ROWS] {
+    let mut costs = lanes.sum_four(lane_sums::<L, R, DOT, TILE_ROWS>(lanes, query, rows, later));
+    for (cost, row) in costs.iter_mut().zip(&rows) {
+        *cost = if DOT { 0.0 - *cost } else { row.mend(*cost) };
+        *cost = if *cost < f32::MAX { *cost } else { f32::MAX };
+    }
+    costs
+}
+
+#[inline(always)]
+fn sum<L: Lanes, const DOT: bool>(lanes: L, a: &[f32], b: &[f32]) -> f32 {
+    lanes.sum(lane_sums::<L, _, DOT, 1>(lanes, a, [F32Row(bytemuck::cast_slice(b))], None)[0])
+}
+
+/// Each line that is read prefetches one of a `later` row. That gathers a quarter faster than bursts do.
+#[inline(always)]
+fn lane_sums<L: Lanes, R: Row, const DOT: bool, const N: usize>(
     lanes: L,
     query: &[f32],
     rows: [R; N],
-) -> [f32; N] {
+    later: Option<[*const u8; N]>,
+) -> [L::Floats; N] {
     let (chunks, tail) = query.as_chunks::<LANES>();
     let mut sums = [lanes.splat(0.0); N];
-    for (chunk, values) in chunks.iter().enumerate() {
-        let query = lanes.load(values);
-        for (sum, row) in sums.iter_mut().zip(&rows) {
-            *sum = add_term::<L, DOT>(lanes, *sum, query, row.load(lanes, chunk * LANES));
+    #[allow(clippy::needless_range_loop, reason = "a count that fits all slices spares the loop its checks")]
+    for chunk in 0..rows.iter().fold(chunks.len(), |count, row| count.min(row.chunk_count())) {
+        let query = lanes.load(&chunks[chunk]);
+        for (at, (sum, row)) in sums.iter_mut().zip(&rows).enumerate() {
+            if let Some(later) = later {
+                row.prefetch(later[at], chunk);
+            }
+            *sum = add_term::<L, DOT>(lanes, *sum, query, row.load_chunk(lanes, chunk));
         }
     }
     if let Some(last) = query.last_chunk::<LANES>().filter(|_| !tail.is_empty()) {
         // The last 16 values overlap those already summed, so the overlap is weighted with 0.
         let weights = lanes.load(array(&TAIL_WEIGHTS, tail.len()));
         let last = lanes.mul(lanes.load(last), weights);
-        for (sum, row) in sums.iter_mut().zip(&rows) {
+        for (at, (sum, row)) in sums.iter_mut().zip(&rows).enumerate() {
+            if let Some(later) = later {
+                row.prefetch(later[at], chunks.len());
+            }
             let values = lanes.mul(row.load(lanes, query.len() - LANES), weights);
             *sum = add_term::<L, DOT>(lanes, *sum, last, values);
         }
@@ -142,11 +229,7 @@ fn sums<L: Lanes, R: Row, const DOT: bool, const N: usize>(
             *sum = add_term::<L, DOT>(lanes, *sum, short, row.load_short(lanes));
         }
     }
-    let mut totals = [0.0; N];
-    for ((total, sum), row) in totals.iter_mut().zip(sums).zip(&rows) {
-        *total = if DOT { lanes.sum(sum) } else { row.mend(lanes.sum(sum)) };
-    }
-    totals
+    sums
 }
 
 #[inline(always)]
@@ -178,7 +261,29 @@ pub(crate) fn padded<T: Copy + Default, const N: usize>(values: &[T]) -> [T; N] 
     all
 }
 
-trait Row {
+trait Row: Copy {
+    /// The bytes of a value.
+    const VALUE_BYTES: usize;
+
+    /// What `mend` takes off.
+    #[inline(always)]
+    fn excess(&self) -> f32 {
+        0.0
+    }
+
+    /// Prefetches the part of a later row that lies where this row has its `chunk`.
+    #[inline(always)]
+    fn prefetch(&self, later: *const u8, chunk: usize) {
+        let start = chunk * LANES * Self::VALUE_BYTES;
+        if start.is_multiple_of(LINE) {
+            prefetch_line(later.wrapping_add(start));
+        }
+    }
+
+    fn chunk_count(&self) -> usize;
+    /// The 16 values from `16 * chunk` on.
+    fn load_chunk<L: Lanes>(&self, lanes: L, chunk: usize) -> L::Floats;
+
     /// The squared distance to the row that the stored values stand for.
     #[inline(always)]
     fn mend(&self, squared_distance: f32) -> f32 {
@@ -193,9 +298,22 @@ trait Row {
 
 macro_rules! plain_row {
     ($name:ident, $bytes:literal, $load:ident) => {
+        #[derive(Clone, Copy)]
         struct $name<'a>(&'a [u8]);
 
         impl Row for $name<'_> {
+            const VALUE_BYTES: usize = $bytes;
+
+            #[inline(always)]
+            fn chunk_count(&self) -> usize {
+                self.0.as_chunks::<{ LANES * $bytes }>().0.len()
+            }
+
+            #[inline(always)]
+            fn load_chunk<L: Lanes>(&self, lanes: L, chunk: usize) -> L::Floats {
+                lanes.$load(&self.0.as_chunks().0[chunk])
+            }
+
             #[inline(always)]
             fn load<L: Lanes>(&self, lanes: L, start: usize) -> L::Floats {
                 lanes.$load(array(self.0, start * $bytes))
@@ -213,6 +331,7 @@ plain_row!(F32Row, 4, load_bits);
 plain_row!(F16Row, 2, load_f16);
 plain_row!(U8Row, 1, load_u8);
 
+#[derive(Clone, Copy)]
 struct ResidualRow<'a> {
     codes: U8Row<'a>,
     centre: F32Row<'a>,
@@ -236,6 +355,24 @@ impl<'a> ResidualRow<'a> {
 }
 
 impl Row for ResidualRow<'_> {
+    const VALUE_BYTES: usize = 1;
+
+    #[inline(always)]
+    fn excess(&self) -> f32 {
+        self.excess
+    }
+
+    #[inline(always)]
+    fn chunk_count(&self) -> usize {
+        self.codes.chunk_count().min(self.centre.chunk_count())
+    }
+
+    #[inline(always)]
+    fn load_chunk<L: Lanes>(&self, lanes: L, chunk: usize) -> L::Floats {
+        let steps = lanes.sub(self.codes.load_chunk(lanes, chunk), lanes.splat(128.0));
+        lanes.mul_add(steps, lanes.splat(self.step), self.centre.load_chunk(lanes, chunk))
+    }
+
     #[inline(always)]
     fn mend(&self, squared_distance: f32) -> f32 {
         (squared_distance - self.excess).max(0.0)
@@ -243,8 +380,7 @@ impl Row for ResidualRow<'_> {
 
     #[inline(always)]
     fn load<L: Lanes>(&self, lanes: L, start: usize) -> L::Floats {
-        let steps = lanes.sub(self.codes.load(lanes, start), lanes.splat(128.0));
-        lanes.mul_add(steps, lanes.splat(self.step), self.centre.load(lanes, start))
+        self.load_chunk(lanes, start / LANES)
     }
 
     fn load_short<L: Lanes>(&self, _: L) -> L::Floats {

@@ -10,9 +10,9 @@ use half::bf16;
 
 use crate::Simd;
 use crate::backend::{LANES, LINE, Lanes};
-use crate::bytes::{largest_magnitude, reciprocal, round_to_byte};
+use crate::bytes::{reciprocal, round_to_byte};
 use crate::filter::Candidates;
-use crate::gather::{Gather, PREFETCH_BYTES, prefetch, prefetch_line};
+use crate::gather::{Fetched, Gather, PREFETCH_BYTES, prefetch_line};
 
 /// The rows in a block.
 pub const BLOCK_ROWS: usize = LANES;
@@ -94,57 +94,70 @@ struct LutLines([[u8; LINE]; 2]);
 pub struct Lut {
     /// For each line of codes, the entries of its four low nibbles, then those of its four high ones.
     lines: Vec<LutLines>,
-    exact: Vec<[f32; CODEWORDS]>,
+    sub_vectors: usize,
     step: f32,
 }
 
 impl Lut {
     /// Fills the LUT for `query`, which has four values for each set of codewords.
     pub fn fill(&mut self, simd: Simd, codebook: &[Codewords], query: &[f32]) {
-        self.exact.resize(codebook.len(), [0.0; CODEWORDS]);
+        self.sub_vectors = codebook.len();
         self.lines.clear();
         self.lines.resize(codebook.len().div_ceil(SUBS_PER_LINE), LutLines([[128; LINE]; 2]));
+        let parts = codebook.iter().zip(query.as_chunks::<SUB_DIM>().0);
         dispatch!(simd, |lanes| {
-            for ((entries, codewords), part) in
-                self.exact.iter_mut().zip(codebook).zip(query.as_chunks::<SUB_DIM>().0)
-            {
-                let mut dots = lanes.splat(0.0);
-                for (values, &weight) in codewords.iter().zip(part) {
-                    dots = lanes.mul_add(lanes.load(values), lanes.splat(weight), dots);
-                }
-                *entries = lanes.to_array(dots);
+            let mut least = lanes.splat(0.0);
+            for (codewords, part) in parts.clone() {
+                let dots = codeword_dots(lanes, codewords, part);
+                least = lanes.min(lanes.min(dots, lanes.sub(lanes.splat(0.0), dots)), least);
             }
-            self.step = largest_magnitude(self.exact.as_flattened()) / 127.0;
+            self.step = lanes.smallest(least).abs() / 127.0;
             let per_step = reciprocal(self.step);
-            for (sub, entries) in self.exact.iter().enumerate() {
+            for (sub, (codewords, part)) in parts.enumerate() {
+                let entries = lanes.to_array(codeword_dots(lanes, codewords, part));
                 let half = &mut self.lines[sub / SUBS_PER_LINE].0[sub % 2];
                 let bytes = &mut half.as_chunks_mut::<CODEWORDS>().0[sub % SUBS_PER_LINE / 2];
+                // The two entries of a byte are averaged, rounding up, so one of them is rounded down.
+                let zero = 128.0 - 0.5 * (sub % 2) as f32;
                 for (byte, entry) in bytes.iter_mut().zip(entries) {
-                    *byte = round_to_byte(entry * per_step + 128.0);
+                    *byte = round_to_byte(entry * per_step + zero);
                 }
             }
         });
     }
 
-    /// Each row's bias, its scale, and its scale times the dot product of its codewords with the query.
     #[inline(always)]
-    fn look_up<L: Lanes>(
-        &self,
-        lanes: L,
-        block: &[[u8; LINE]],
-        ahead: isize,
-    ) -> (L::Floats, L::Floats, L::Floats) {
-        prefetch_line(block[0].as_ptr().wrapping_offset(ahead));
-        let (bias, scale) = lanes.load_bf16_pairs(&block[0]);
-        let sums = lanes.to_floats(lanes.sum_lookups(&block[1..], bytemuck::cast_slice(&self.lines), ahead));
-        let middle = lanes.splat((128 * SUBS_PER_LINE * self.lines.len()) as f32);
-        (bias, scale, lanes.mul(lanes.sub(sums, middle), lanes.mul(scale, lanes.splat(self.step))))
+    fn lines(&self) -> &[[[u8; LINE]; 2]] {
+        bytemuck::cast_slice(&self.lines)
     }
 
-    /// The standard deviation of the rounding error in a row's dot product.
-    pub fn rounding(&self) -> f32 {
-        self.step * (self.exact.len() as f32 / 12.0).sqrt()
+    /// The sum of a row's averages that stands for a dot product of 0.
+    #[inline(always)]
+    fn middle(&self) -> f32 {
+        64.0 * (SUBS_PER_LINE * self.lines.len()) as f32
     }
+
+    /// The dot product that 1 in that sum stands for.
+    #[inline(always)]
+    fn unit(&self) -> f32 {
+        2.0 * self.step
+    }
+
+    /// The standard deviation of the rounding error in a row's dot product. In steps, an entry's rounding has a
+    /// variance of 1/12, and that of a pair's sum to an even number 1/4.
+    #[inline]
+    pub fn rounding(&self) -> f32 {
+        self.step * (self.sub_vectors as f32 * (1.0 / 12.0 + 1.0 / 8.0)).sqrt()
+    }
+}
+
+#[inline(always)]
+fn codeword_dots<L: Lanes>(lanes: L, codewords: &Codewords, part: &[f32; SUB_DIM]) -> L::Floats {
+    let mut dots = lanes.splat(0.0);
+    for (values, &weight) in codewords.iter().zip(part) {
+        dots = lanes.mul_add(lanes.load(values), lanes.splat(weight), dots);
+    }
+    dots
 }
 
 /// Turns a row's factors and the dot product of its codewords into an estimate,
@@ -169,58 +182,106 @@ pub struct Scan<'a> {
     pub eligible: &'a [u16],
     /// The blocks that will be scanned next, to prefetch.
     pub upcoming: &'a [u8],
+    /// Whether `blocks` have just been read, so that only `upcoming` needs prefetching.
+    pub is_cached: bool,
+}
+
+/// One query's part in a scan.
+#[derive(Debug)]
+pub struct Seeker<'a> {
+    /// Its LUT.
+    pub lut: &'a Lut,
+    /// Its terms for these rows.
+    pub estimator: Estimator,
     /// Rows are kept if their estimate is at most `margin` deviations above `limit`.
     pub limit: f32,
     /// See `limit`.
     pub margin: f32,
+    /// Where they are appended.
+    pub kept: &'a mut Candidates,
 }
 
-/// Appends the rows that may lie within the limit to `kept`. Whatever the bytes, estimates are finite and
-/// deviations are finite and not negative.
-pub fn scan(simd: Simd, lut: &Lut, estimator: Estimator, run: &Scan<'_>, kept: &mut Candidates) {
+/// Appends the rows that may lie within each seeker's limit to its candidates. The seekers share the loading and
+/// unpacking of the codes; four of them fill the registers. Whatever the bytes, estimates are finite and deviations
+/// are finite and not negative.
+pub fn scan<const N: usize>(simd: Simd, run: &Scan<'_>, seekers: &mut [Seeker<'_>; N]) {
     if !run.rows.is_empty() {
-        dispatch!(simd, |lanes| scan_blocks(lanes, lut, estimator, run, kept));
+        dispatch!(simd, |lanes| scan_blocks(lanes, run, seekers));
     }
 }
 
-#[inline(always)]
-fn scan_blocks<L: Lanes>(lanes: L, lut: &Lut, estimator: Estimator, run: &Scan<'_>, kept: &mut Candidates) {
-    let block_lines = 1 + lut.lines.len();
-    let (lines, upcoming) = (run.blocks.as_chunks::<LINE>().0, run.upcoming.as_chunks::<LINE>().0);
-    let mut kept = kept.appender(run.rows.len());
+/// A seeker's numbers, as the loop takes them.
+#[derive(Clone, Copy)]
+struct Terms {
+    middle: f32,
+    base: f32,
+    bias_weight: f32,
+    sum_weight: f32,
+    deviation: f32,
+    negated_margin: f32,
+    limit: f32,
+}
 
-    let (base, bias_weight) = (lanes.splat(estimator.base), lanes.splat(estimator.bias_weight));
-    let (dot_weight, deviation) = (lanes.splat(estimator.dot_weight), lanes.splat(estimator.deviation));
-    let (limit, margin) = (lanes.splat(run.limit), lanes.splat(-run.margin));
+#[inline(always)]
+fn scan_blocks<L: Lanes, const N: usize>(lanes: L, run: &Scan<'_>, seekers: &mut [Seeker<'_>; N]) {
+    let code_lines = seekers[0].lut.lines.len();
+    let luts = seekers.each_ref().map(|seeker| &seeker.lut.lines()[..code_lines]);
+    let terms = seekers.each_ref().map(|&Seeker { lut, estimator, limit, margin, .. }| {
+        let Estimator { base, bias_weight, dot_weight, deviation } = estimator;
+        let sum_weight = dot_weight * lut.unit();
+        Terms {
+            middle: lut.middle(),
+            base,
+            bias_weight,
+            sum_weight,
+            deviation,
+            negated_margin: -margin,
+            limit,
+        }
+    });
+    let mut kept = seekers.each_mut().map(|seeker| seeker.kept.appender(run.rows.len()));
+
+    let (mut lines, mut upcoming) = (run.blocks.as_chunks::<LINE>().0, run.upcoming.as_chunks::<LINE>().0);
+    let lead = if run.is_cached { lines.len() } else { PREFETCH_BYTES / LINE };
+    let mut later = lines.get(lead..).unwrap_or_default();
+    upcoming = upcoming.get(lead.saturating_sub(lines.len())..).unwrap_or_default();
 
     let mut first_row = run.rows.start / BLOCK_ROWS as u32 * BLOCK_ROWS as u32;
     let mut in_run = u16::MAX << (run.rows.start - first_row);
-    let mut ahead = PREFETCH_BYTES / LINE;
-    for (block, &eligible) in lines.chunks_exact(block_lines).zip(run.eligible) {
-        let later = if ahead < lines.len() {
-            &lines[ahead..]
-        } else {
-            upcoming.get(ahead - lines.len()..).unwrap_or(&[])
-        };
-        let distance = later
-            .first()
-            .map_or(0, |later| later.as_ptr().addr().wrapping_sub(block.as_ptr().addr()) as isize);
-        ahead += block_lines;
+    for &eligible in run.eligible {
+        let Some([factors, codes @ ..]) = lines.split_off(..1 + code_lines) else { break };
+        if lines.is_empty() {
+            in_run &= u16::MAX >> (run.rows.end.wrapping_neg() % BLOCK_ROWS as u32);
+        }
+        if later.is_empty() {
+            later = std::mem::take(&mut upcoming);
+        }
+        let announced = later.first().unwrap_or(factors).as_ptr();
+        later = later.get(1 + code_lines..).unwrap_or_default();
+        prefetch_line(announced);
 
-        let left = (run.rows.end - first_row).min(BLOCK_ROWS as u32);
-        let wanted = eligible & in_run & ((1_u32 << left) - 1) as u16;
+        let wanted = eligible & std::mem::replace(&mut in_run, u16::MAX);
         if wanted == 0 {
-            prefetch(later[..block_lines.min(later.len())].as_flattened());
+            (1..=code_lines).for_each(|line| prefetch_line(announced.wrapping_add(line * LINE)));
         } else {
-            let (bias, scale, products) = lut.look_up(lanes, block, distance);
-            let estimates = lanes.mul_add(products, dot_weight, lanes.mul_add(bias, bias_weight, base));
-            let estimates = clamp(lanes, estimates, -LARGEST);
-            let deviations = clamp(lanes, lanes.mul(scale, deviation), 0.0);
-            let near = lanes.at_most(lanes.mul_add(deviations, margin, estimates), limit);
-            kept.push(lanes, wanted & near, [estimates, deviations, lanes.count_from(first_row)]);
+            let sums = lanes.sum_lookups(
+                codes,
+                luts,
+                announced.addr().wrapping_sub(factors.as_ptr().addr()) as isize,
+            );
+            let (bias, scale) = lanes.load_bf16_pairs(factors);
+            for ((sums, terms), kept) in sums.iter().zip(&terms).zip(&mut kept) {
+                let products = lanes.mul(lanes.sub(lanes.to_floats(*sums), lanes.splat(terms.middle)), scale);
+                let known = lanes.mul_add(bias, lanes.splat(terms.bias_weight), lanes.splat(terms.base));
+                let estimates =
+                    clamp(lanes, lanes.mul_add(products, lanes.splat(terms.sum_weight), known), -LARGEST);
+                let deviations = clamp(lanes, lanes.mul(scale, lanes.splat(terms.deviation)), 0.0);
+                let lowest = lanes.mul_add(deviations, lanes.splat(terms.negated_margin), estimates);
+                let near = wanted & lanes.at_most(lowest, lanes.splat(terms.limit));
+                kept.push(lanes, near, [estimates, deviations, lanes.count_from(first_row)]);
+            }
         }
         first_row = first_row.wrapping_add(BLOCK_ROWS as u32);
-        in_run = u16::MAX;
     }
 }
 
@@ -230,11 +291,21 @@ pub fn sum_squares(simd: Simd, lut: &Lut, blocks: &Gather<'_>, weights: &[[f32; 
     assert_eq!(blocks.len(), weights.len());
     out.resize(weights.len(), 0.0);
     dispatch!(simd, |lanes| {
+        let middle = lanes.splat(lut.middle());
         blocks.prime();
         for (at, (sum, [bias_weight, dot_weight])) in out.iter_mut().zip(weights).enumerate() {
-            let (bias, _, products) = lut.look_up(lanes, blocks.fetch(at).as_chunks().0, 0);
+            let Fetched { bytes, later } = blocks.fetch(at);
+            let [factors, codes @ ..] = bytes.as_chunks().0 else { continue };
+            prefetch_line(later);
+            let [sums] = lanes.sum_lookups(
+                codes,
+                [lut.lines()],
+                later.addr().wrapping_sub(bytes.as_ptr().addr()) as isize,
+            );
+            let (bias, scale) = lanes.load_bf16_pairs(factors);
+            let products = lanes.mul(lanes.sub(lanes.to_floats(sums), middle), scale);
             let terms = lanes.mul(bias, lanes.splat(*bias_weight));
-            let terms = lanes.mul_add(products, lanes.splat(*dot_weight), terms);
+            let terms = lanes.mul_add(products, lanes.splat(dot_weight * lut.unit()), terms);
             *sum = lanes.sum(lanes.mul(terms, terms));
         }
     });

@@ -1,10 +1,11 @@
 //! Keeping some values of an array, without a branch for each.
 
-use std::ops::Range;
+use std::mem::MaybeUninit;
 
 use crate::Simd;
 use crate::backend::{LANES, Lanes};
 use crate::distance::padded;
+use crate::gather::prefetch_line;
 
 /// Rows with estimated costs, as three arrays of one length.
 #[derive(Clone, Debug, Default)]
@@ -18,7 +19,11 @@ pub struct Candidates {
 }
 
 impl Candidates {
+    /// The bytes that a row takes.
+    pub const ROW_BYTES: usize = 12;
+
     /// The number of rows.
+    #[inline]
     pub fn len(&self) -> usize {
         self.rows.len()
     }
@@ -35,73 +40,103 @@ impl Candidates {
         self.rows.clear();
     }
 
+    /// Drops the row at `at`.
+    pub fn remove(&mut self, at: usize) {
+        self.estimates.remove(at);
+        self.deviations.remove(at);
+        self.rows.remove(at);
+    }
+
+    /// Drops the last rows, or appends zeros.
+    pub fn resize(&mut self, len: usize) {
+        self.estimates.resize(len, 0.0);
+        self.deviations.resize(len, 0.0);
+        self.rows.resize(len, 0);
+    }
+
     /// The memory held.
     pub fn capacity_bytes(&self) -> usize {
         4 * (self.estimates.capacity() + self.deviations.capacity() + self.rows.capacity())
     }
 
     #[inline(always)]
-    pub(crate) fn appender(&mut self, most: usize) -> CandidateAppender<'_> {
-        CandidateAppender(
-            Appender::new(&mut self.estimates, most),
-            Appender::new(&mut self.deviations, most),
-            Appender::new(&mut self.rows, most),
+    pub(crate) fn appender(&mut self, most: usize) -> Appender<'_, 3> {
+        Appender::new(
+            [
+                Column::Floats(&mut self.estimates),
+                Column::Floats(&mut self.deviations),
+                Column::Numbers(&mut self.rows),
+            ],
+            most,
         )
     }
 }
 
-pub(crate) struct CandidateAppender<'a>(Appender<'a, f32>, Appender<'a, f32>, Appender<'a, u32>);
-
-impl CandidateAppender<'_> {
-    #[inline(always)]
-    pub(crate) fn push<L: Lanes>(
-        &mut self,
-        lanes: L,
-        mask: u16,
-        [estimates, deviations, rows]: [L::Floats; 3],
-    ) {
-        self.0.push(lanes, mask, estimates);
-        self.1.push(lanes, mask, deviations);
-        self.2.push(lanes, mask, rows);
-    }
+/// A `Vec` of 32-bit values.
+enum Column<'a> {
+    Floats(&'a mut Vec<f32>),
+    Numbers(&'a mut Vec<u32>),
 }
 
-/// Appends picked lanes to a `Vec` of 32-bit values: it stores all 16 lanes and counts only the picked ones.
-pub(crate) struct Appender<'a, T: bytemuck::Pod> {
-    values: &'a mut Vec<T>,
-    // Copies of the vector's fields, which the compiler can keep in registers.
-    start: *mut T,
+/// Evaluates `$body` for the `Vec` in a column.
+macro_rules! with_vec {
+    ($column:expr, |$values:ident| $body:expr) => {
+        match $column {
+            Column::Floats($values) => $body,
+            Column::Numbers($values) => $body,
+        }
+    };
+}
+
+/// Appends picked lanes to columns of one length: it stores all 16 lanes and counts only the picked ones.
+pub(crate) struct Appender<'a, const N: usize> {
+    columns: [Column<'a>; N],
+    // Copies of the vectors' fields, which the compiler can keep in registers.
+    starts: [*mut f32; N],
     len: usize,
-    capacity: usize,
+    /// Every column has room for 16 values from here on.
+    max_len: usize,
 }
 
-impl<'a, T: bytemuck::Pod> Appender<'a, T> {
+impl<'a, const N: usize> Appender<'a, N> {
     /// Makes room for `most` more values.
     #[inline(always)]
-    fn new(values: &'a mut Vec<T>, most: usize) -> Self {
-        const { assert!(size_of::<T>() == size_of::<f32>()) };
-        values.reserve(most + LANES);
-        Self { start: values.as_mut_ptr(), len: values.len(), capacity: values.capacity(), values }
+    fn new(mut columns: [Column<'a>; N], most: usize) -> Self {
+        let (len, mut starts) = (with_vec!(&columns[0], |values| values.len()), [std::ptr::null_mut(); N]);
+        for (column, start) in columns.iter_mut().zip(&mut starts) {
+            with_vec!(column, |values| {
+                assert!(values.len() == len, "columns have one length");
+                values.reserve(most + LANES);
+                *start = values.as_mut_ptr().cast();
+            });
+        }
+        Self { columns, starts, len, max_len: len + most }
     }
 
     #[inline(always)]
-    fn push<L: Lanes>(&mut self, lanes: L, mask: u16, values: L::Floats) {
-        if !L::WIDE && mask == 0 {
+    pub(crate) fn push<L: Lanes>(&mut self, lanes: L, mask: u16, values: [L::Floats; N]) {
+        if !L::WIDE && N > 1 && mask == 0 {
             return;
         }
-        assert!(self.len + LANES <= self.capacity);
-        // SAFETY: the assertion keeps the 16 values of 4 bytes inside the allocation, which `self`
-        // borrows exclusively. Any bits are a valid `T`.
-        unsafe { self.start.add(self.len).cast::<[f32; LANES]>().write(lanes.compress(mask, values)) };
+        assert!(self.len <= self.max_len);
+        for (start, values) in self.starts.iter().zip(&values) {
+            // SAFETY: the assertion keeps the 16 values of 4 bytes inside the allocation, which `self`
+            // borrows exclusively. Any bits are valid for either kind of column.
+            let out = unsafe { &mut *start.add(self.len).cast::<[MaybeUninit<f32>; LANES]>() };
+            prefetch_line(start.wrapping_add(self.len + WRITE_AHEAD).cast());
+            lanes.compress(mask, *values, out);
+        }
         self.len += mask.count_ones() as usize;
     }
 }
 
-impl<T: bytemuck::Pod> Drop for Appender<'_, T> {
+impl<const N: usize> Drop for Appender<'_, N> {
     #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: `push` has written every value up to `len`, within the capacity.
-        unsafe { self.values.set_len(self.len) };
+        for column in &mut self.columns {
+            // SAFETY: `push` has written every value up to `len`, within the capacity.
+            with_vec!(column, |values| unsafe { values.set_len(self.len) });
+        }
     }
 }
 
@@ -111,6 +146,7 @@ macro_rules! for_each_vector {
     ($len:expr, |$at:ident, $valid:ident, $($chunk:ident in $slice:ident),+| $body:block) => {{
         let whole = $len / LANES * LANES;
         for $at in (0..whole).step_by(LANES) {
+            $(prefetch_line($slice.as_ptr().wrapping_add($at + STREAM_AHEAD).cast());)+
             $(let $chunk: &[_; LANES] = $slice[$at..$at + LANES].try_into().expect("16 values");)+
             let $valid = u16::MAX;
             $body
@@ -142,15 +178,13 @@ pub fn keep_at_most(
     (kept, kept_labels): (&mut Vec<f32>, &mut Vec<u32>),
 ) -> bool {
     dispatch!(simd, |lanes| {
-        let (mut kept, mut kept_labels) =
-            (Appender::new(kept, scores.len()), Appender::new(kept_labels, scores.len()));
+        let mut kept = Appender::new([Column::Floats(kept), Column::Numbers(kept_labels)], scores.len());
         let (sign, limit) = (lanes.splat(sign), lanes.splat(limit));
         let mut unordered = 0;
         for_each_vector!(scores.len(), |at, valid, chunk in scores| {
             let chunk = lanes.mul(lanes.load(chunk), sign);
             unordered |= !lanes.at_most(chunk, chunk);
             let mask = lanes.at_most(chunk, limit) & valid;
-            kept.push(lanes, mask, chunk);
             let labels = match labels {
                 Labels::From(first) => lanes.count_from(first.wrapping_add(at as u32)),
                 Labels::Each(labels) => match labels[at..].first_chunk() {
@@ -158,7 +192,7 @@ pub fn keep_at_most(
                     None => lanes.load_u32(&padded(&labels[at..])),
                 },
             };
-            kept_labels.push(lanes, mask, labels);
+            kept.push(lanes, mask, [chunk, labels]);
         });
         unordered == 0
     })
@@ -167,14 +201,14 @@ pub fn keep_at_most(
 /// Appends the values from `low` to `high`, both included, to `kept`, and counts those below `low`.
 pub fn keep_between(simd: Simd, values: &[f32], low: f32, high: f32, kept: &mut Vec<f32>) -> usize {
     dispatch!(simd, |lanes| {
-        let mut kept = Appender::new(kept, values.len());
+        let mut kept = Appender::new([Column::Floats(kept)], values.len());
         let (low, high) = (lanes.splat(low), lanes.splat(high));
         let mut below = 0;
         for_each_vector!(values.len(), |at, valid, chunk in values| {
             let chunk = lanes.load(chunk);
             let (from_low, to_high) = (lanes.at_most(low, chunk), lanes.at_most(chunk, high) & valid);
             below += (to_high & !from_low).count_ones() as usize;
-            kept.push(lanes, from_low & to_high, chunk);
+            kept.push(lanes, from_low & to_high, [chunk]);
         });
         below
     })
@@ -191,29 +225,70 @@ pub struct Band {
     pub above: f32,
 }
 
-/// Of `span` of the candidates, appends the rows inside the band's threshold to `inside` and those within the
-/// band to `unsure`, and drops the rest.
+/// Keeps only the candidates within the band, and appends the rows inside its threshold to `inside`. `marks` are
+/// places among the candidates, in rising order, and move with them.
+///
+/// It works in place, so that it writes only to lines that it has just read.
 pub fn split_band(
     simd: Simd,
-    candidates: &Candidates,
-    span: Range<usize>,
+    candidates: &mut Candidates,
     band: Band,
     inside: &mut Vec<u32>,
-    unsure: &mut Candidates,
+    marks: &mut [u32],
 ) {
-    let (estimates, deviations) = (&candidates.estimates[span.clone()], &candidates.deviations[span.clone()]);
-    let rows = &candidates.rows[span];
+    let len = candidates.len();
+    candidates.resize(len.next_multiple_of(LANES));
+    let Candidates { estimates, deviations, rows } = candidates;
+    let mut columns: [&mut [f32]; 3] = [estimates, deviations, bytemuck::cast_slice_mut(rows)];
+    let (mut kept, mut marks) = (0, marks.iter_mut().peekable());
     dispatch!(simd, |lanes| {
-        let (mut inside, mut unsure) = (Appender::new(inside, rows.len()), unsure.appender(rows.len()));
         let (below, above) = (lanes.splat(band.below), lanes.splat(-band.above));
         let threshold = lanes.splat(band.threshold);
         let may_be_inside = if band.below.is_finite() { u16::MAX } else { 0 };
-        for_each_vector!(rows.len(), |at, valid, estimate in estimates, deviation in deviations, row in rows| {
-            let (estimate, deviation, row) = (lanes.load(estimate), lanes.load(deviation), lanes.load_u32(row));
-            let near = lanes.at_most(lanes.mul_add(deviation, above, estimate), threshold) & valid;
-            let sure = !lanes.at_most(threshold, lanes.mul_add(deviation, below, estimate)) & near & may_be_inside;
-            inside.push(lanes, sure, row);
-            unsure.push(lanes, near & !sure, [estimate, deviation, row]);
-        });
+        for first in (0..len).step_by(SPLIT_STEP) {
+            let mut inside = Appender::new([Column::Numbers(inside)], SPLIT_STEP);
+            for at in (first..len.min(first + SPLIT_STEP)).step_by(LANES) {
+                let mut values = [lanes.splat(0.0); 3];
+                for (values, column) in values.iter_mut().zip(&columns) {
+                    prefetch_line(column.as_ptr().wrapping_add(at + STREAM_AHEAD).cast());
+                    *values = lanes.load(column[at..].first_chunk().expect("padded to whole vectors"));
+                }
+                let ([estimate, deviation, row], valid) =
+                    (values, u16::MAX >> (at + LANES).saturating_sub(len));
+                let near = lanes.at_most(lanes.mul_add(deviation, above, estimate), threshold) & valid;
+                let sure = !lanes.at_most(threshold, lanes.mul_add(deviation, below, estimate))
+                    & near
+                    & may_be_inside;
+                let unsure = near & !sure;
+                while let Some(mark) = marks.next_if(|mark| (**mark as usize) < at + LANES) {
+                    *mark = kept as u32 + (unsure & !(u16::MAX << (*mark as usize - at))).count_ones();
+                }
+                inside.push(lanes, sure, [row]);
+                for (values, column) in values.into_iter().zip(&mut columns) {
+                    overwrite(
+                        lanes,
+                        unsure,
+                        values,
+                        column[kept..].first_chunk_mut().expect("behind what was read"),
+                    );
+                }
+                kept += unsure.count_ones() as usize;
+            }
+        }
     });
+    marks.for_each(|mark| *mark = kept as u32);
+    candidates.resize(kept);
+}
+
+/// Room for the rows inside is made so many at a time, as few of them may be.
+const SPLIT_STEP: usize = 1024;
+/// The values by which a pass over an array prefetches ahead. The CPU's own prefetcher stops at each page.
+const STREAM_AHEAD: usize = 512;
+/// The same for an array that is appended to. A batch appends to too many for the CPU to follow.
+const WRITE_AHEAD: usize = 48;
+
+#[inline(always)]
+fn overwrite<L: Lanes>(lanes: L, mask: u16, values: L::Floats, out: &mut [f32; LANES]) {
+    // SAFETY: the types have one layout, and `compress` writes only initialised values.
+    lanes.compress(mask, values, unsafe { &mut *std::ptr::from_mut(out).cast() });
 }

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use crate::backend::LINE;
 
-/// How far reads are announced ahead. On Zen 5, searches are no faster with two or four times as much.
-pub(crate) const PREFETCH_BYTES: usize = 8192;
+/// How far reads are announced ahead. On an Ice Lake Xeon, rows are gathered fastest with 2 to 8 KB.
+pub(crate) const PREFETCH_BYTES: usize = 6144;
 
 /// Rows of one size, numbered through `first` and on through `second`.
 #[derive(Clone, Copy, Debug)]
@@ -17,11 +17,13 @@ pub struct Rows<'a> {
 
 impl<'a> Rows<'a> {
     /// Rows of `size` bytes. `first` must hold whole rows.
+    #[inline]
     pub fn new(first: &'a [u8], second: &'a [u8], size: usize) -> Self {
         Self { first, second, size }
     }
 
     /// Rows of `dim` floats.
+    #[inline]
     pub fn of_floats(values: &'a [f32], dim: usize) -> Self {
         Self::new(bytemuck::cast_slice(values), &[], dim * size_of::<f32>())
     }
@@ -42,7 +44,18 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// Where a row would lie, to prefetch it.
+    #[inline(always)]
+    fn address(&self, row: usize) -> *const u8 {
+        let start = row * self.size;
+        match start.checked_sub(self.first.len()) {
+            None => self.first.as_ptr().wrapping_add(start),
+            Some(start) => self.second.as_ptr().wrapping_add(start),
+        }
+    }
+
     /// The bytes that a row takes.
+    #[inline]
     pub fn size(&self) -> usize {
         self.size
     }
@@ -55,30 +68,63 @@ pub struct Gather<'a> {
     rows: Rows<'a>,
     picks: &'a [u32],
     span: Range<usize>,
-    /// How many rows ahead to prefetch; 0 for none.
-    ahead: usize,
+    /// For each pick, the row to prefetch while it is read.
+    upcoming: &'a [u32],
+    /// So many of the first picks are prefetched before any is read.
+    primed: usize,
 }
 
 impl<'a> Gather<'a> {
     /// All of `picks`, from memory.
+    #[inline]
     pub fn new(rows: Rows<'a>, picks: &'a [u32]) -> Self {
-        Self { rows, picks, span: 0..picks.len(), ahead: PREFETCH_BYTES.div_ceil(rows.size.max(LINE)) }
+        let primed =
+            PREFETCH_BYTES.div_ceil(rows.size.max(LINE)).next_multiple_of(TILE_ROWS).min(picks.len());
+        Self { rows, picks, span: 0..picks.len(), upcoming: &picks[primed..], primed }
     }
 
     /// Only this stretch of the picks.
+    #[inline]
     pub fn span(self, span: Range<usize>) -> Self {
         Self { span, ..self }
     }
 
-    /// Without prefetching, for rows that are in the cache already.
+    /// Without prefetching, which only slows the reading of rows that are in the cache already.
+    #[inline]
     pub fn cached(self) -> Self {
-        Self { ahead: 0, ..self }
+        Self { upcoming: &[], primed: 0, ..self }
     }
 
+    #[inline]
+    pub(crate) fn is_cached(&self) -> bool {
+        self.primed == 0
+    }
+
+    #[inline]
+    pub(crate) fn picks(&self) -> &'a [u32] {
+        &self.picks[self.span.clone()]
+    }
+
+    /// The rows of up to four picks. The last one fills what they leave of the tile.
+    #[inline(always)]
+    pub(crate) fn tile(&self, picks: &[u32]) -> [&'a [u8]; TILE_ROWS] {
+        let last = picks.len() - 1;
+        let [a, b, c, d] =
+            picks.first_chunk().copied().unwrap_or([picks[0], picks[last.min(1)], picks[last], picks[last]]);
+        [
+            self.rows.get(a as usize),
+            self.rows.get(b as usize),
+            self.rows.get(c as usize),
+            self.rows.get(d as usize),
+        ]
+    }
+
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.span.len()
     }
 
+    #[inline]
     pub(crate) fn row_size(&self) -> usize {
         self.rows.size
     }
@@ -87,22 +133,56 @@ impl<'a> Gather<'a> {
     #[inline(always)]
     pub(crate) fn prime(&self) {
         if self.span.start == 0 {
-            for &row in self.picks.iter().take(self.ahead) {
+            for &row in &self.picks[..self.primed] {
                 prefetch(self.rows.get(row as usize));
             }
         }
     }
 
-    /// The bytes of the stretch's row `at`.
+    /// The stretch's row `at`.
     #[inline(always)]
-    pub(crate) fn fetch(&self, at: usize) -> &'a [u8] {
+    pub(crate) fn fetch(&self, at: usize) -> Fetched<'a> {
         let at = self.span.start + at;
-        if self.ahead > 0
-            && let Some(&later) = self.picks.get(at + self.ahead)
-        {
-            prefetch(self.rows.get(later as usize));
+        let bytes = self.rows.get(self.picks[at] as usize);
+        let later = self.upcoming.get(at).map_or(bytes.as_ptr(), |&later| self.rows.address(later as usize));
+        // A row that does not start a line ends in one more.
+        prefetch_line(later.wrapping_add(self.rows.size).wrapping_sub(1));
+        Fetched { bytes, later }
+    }
+
+    /// The stretch's rows from `at` on. The last one fills what they leave of the tile.
+    #[inline(always)]
+    pub(crate) fn fetch_tile(&self, at: usize) -> [Fetched<'a>; TILE_ROWS] {
+        let last = self.len() - 1;
+        [
+            self.fetch(at),
+            self.fetch(last.min(at + 1)),
+            self.fetch(last.min(at + 2)),
+            self.fetch(last.min(at + 3)),
+        ]
+    }
+}
+
+/// The rows that a kernel works on at once. They share the query's loads, hide the latency of each other's sums,
+/// and are summed up together.
+pub(crate) const TILE_ROWS: usize = 4;
+
+/// A row to read, and one to prefetch meanwhile.
+#[derive(Clone, Copy)]
+pub(crate) struct Fetched<'a> {
+    pub(crate) bytes: &'a [u8],
+    pub(crate) later: *const u8,
+}
+
+/// Writes a tile's results to `out`, which may be shorter.
+#[inline(always)]
+pub(crate) fn write_tile(results: [f32; TILE_ROWS], out: &mut [f32]) {
+    match out.first_chunk_mut() {
+        Some(whole) => *whole = results,
+        None => {
+            let last = out.len() - 1;
+            (out[0], out[last / 2], out[last]) = (results[0], results[last / 2], results[last]);
         }
-        self.rows.get(self.picks[at] as usize)
     }
 }
 

@@ -76,15 +76,16 @@ fn transform_groups<L: Lanes>(lanes: L, groups: &mut [[f32; LANES]]) {
 
 #[inline(always)]
 fn butterflies<L: Lanes>(lanes: L, groups: &mut [[f32; LANES]], first: usize, gap: usize) {
-    let count = groups.len();
-    let place = |number: usize| if number + first < count { number + first } else { number + first - count };
-    let norm = lanes.splat(FRAC_1_SQRT_2);
-    for start in (0..count - gap).step_by(2 * gap) {
-        for number in start..(start + gap).min(count - gap) {
-            let (left, right) = (place(number), place(number + gap));
-            let (a, b) = (lanes.load(&groups[left]), lanes.load(&groups[right]));
-            groups[left] = lanes.to_array(lanes.mul(lanes.add(a, b), norm));
-            groups[right] = lanes.to_array(lanes.mul(lanes.sub(a, b), norm));
-        }
+    let (count, norm) = (groups.len(), lanes.splat(FRAC_1_SQRT_2));
+    // Below `count` the difference wraps around, and is the larger.
+    let place = |number: usize| (number + first).min((number + first).wrapping_sub(count));
+    let mut number = 0;
+    while number + gap < count {
+        let (left, right) = (place(number), place(number + gap));
+        let (a, b) = (lanes.load(&groups[left]), lanes.load(&groups[right]));
+        groups[left] = lanes.to_array(lanes.mul(lanes.add(a, b), norm));
+        groups[right] = lanes.to_array(lanes.mul(lanes.sub(a, b), norm));
+        // The next number without the bit of the gap.
+        number = ((number | gap) + 1) & !gap;
     }
 }

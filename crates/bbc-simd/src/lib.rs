@@ -9,6 +9,8 @@ mod gather;
 mod hadamard;
 mod nibbles;
 mod panel;
+mod product;
+mod sieve;
 
 pub use backend::{Simd, UnavailableBackend};
 
@@ -18,14 +20,16 @@ pub mod internal {
     pub use crate::bytes::{
         CELLS, cell, cells, largest_magnitude, quantize, reciprocal, round_to_byte, vectorize,
     };
-    pub use crate::distance::{Element, Measure, RESIDUAL_TRAILER, costs};
+    pub use crate::distance::{Element, Measure, RESIDUAL_TRAILER, costs, few_costs};
     pub use crate::fastscan::{
-        BLOCK_ROWS, BlockLayout, CODEWORDS, Codewords, Estimator, Lut, SUB_DIM, Scan, nearest_codewords,
-        scan, sum_squares,
+        BLOCK_ROWS, BlockLayout, CODEWORDS, Codewords, Estimator, Lut, SUB_DIM, Scan, Seeker,
+        nearest_codewords, scan, sum_squares,
     };
     pub use crate::filter::{Band, Candidates, Labels, keep_at_most, keep_between, split_band};
     pub use crate::gather::{Gather, Rows, prefetch};
     pub use crate::hadamard::{Direction, HADAMARD_WIDTH, hadamard_round};
     pub use crate::nibbles::{NIBBLE_CHUNK, nibble_dots};
     pub use crate::panel::{ByteRows, PANEL_WIDTH, Panel};
+    pub use crate::product::{THIN_WIDTH, product, transposed_product};
+    pub use crate::sieve::Sieve;
 }

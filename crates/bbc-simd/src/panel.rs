@@ -1,4 +1,5 @@
-//! Matrix products on bytes: many rows against a panel of 64 columns, for routing and k-means.
+//! Matrix products on bytes: many rows against a panel of 64 columns, for routing, k-means and exact
+//! search.
 
 use crate::Simd;
 use crate::backend::{LANES, LINE, Lanes};
@@ -6,12 +7,39 @@ use crate::bytes::{quantize, vectorize};
 
 /// The columns of a panel.
 pub const PANEL_WIDTH: usize = 64;
-const VECTORS: usize = PANEL_WIDTH / LANES;
+pub(crate) const VECTORS: usize = PANEL_WIDTH / LANES;
 /// Columns keep 7 bits, stored from 1 to 127: AVX2 would saturate on 8, and NEON reads them as signed.
 const COLUMN_MAX: i8 = 63;
 const COLUMN_ZERO: i8 = 64;
 /// The standard deviation of a rounding error, in steps.
 const ROUNDING: f32 = 0.29;
+
+/// Added to every norm, since the squares of smaller values vanish.
+const TINY_NORM: f32 = 1e-18;
+
+/// No less than the norm, up to a float's precision.
+pub(crate) fn norm(simd: Simd, values: &[f32]) -> f32 {
+    simd.dot(values, values).sqrt() + TINY_NORM
+}
+
+/// The [`norm`] of `values - step * steps`.
+fn rounding_error(simd: Simd, values: &[f32], steps: &[i8], step: f32) -> f32 {
+    let ((chunks, tail), step_chunks) = (values.as_chunks::<LANES>(), steps.as_chunks::<LANES>().0);
+    let squares = dispatch!(simd, |lanes| {
+        let mut squares = lanes.splat(0.0);
+        for (values, steps) in chunks.iter().zip(step_chunks) {
+            let biased =
+                (bytemuck::cast::<_, u128>(*steps) ^ u128::from_ne_bytes([128; LANES])).to_ne_bytes();
+            let steps = lanes.sub(lanes.load_u8(&biased), lanes.splat(128.0));
+            let errors = lanes.mul_add(steps, lanes.splat(-step), lanes.load(values));
+            squares = lanes.mul_add(errors, errors, squares);
+        }
+        lanes.sum(squares)
+    });
+    let tail = tail.iter().zip(&steps[values.len() - tail.len()..]);
+    tail.fold(squares, |sum, (value, &steps)| sum + (value - step * f32::from(steps)).powi(2)).sqrt()
+        + TINY_NORM
+}
 
 /// Vectors rounded to a byte a value, each with a step of its own.
 #[derive(Clone, Debug, Default)]
@@ -25,6 +53,8 @@ struct RowFactors {
     step: f32,
     sum: f32,
     norm: f32,
+    /// The norm of what the rounding has lost.
+    error: f32,
 }
 
 impl ByteRows {
@@ -44,7 +74,29 @@ impl ByteRows {
             #[inline(always)]
             || (quantize(row, i8::MAX, steps), steps.iter().map(|&steps| i32::from(steps)).sum::<i32>()),
         );
-        self.factors.push(RowFactors { step, sum: sum as f32, norm: simd.dot(row, row).sqrt() });
+        let error = rounding_error(simd, row, steps, step);
+        self.factors.push(RowFactors { step, sum: sum as f32, norm: norm(simd, row), error });
+    }
+
+    /// The number of rows.
+    pub fn count(&self) -> usize {
+        self.factors.len()
+    }
+
+    /// Becomes a copy of these rows of `other`.
+    pub fn pick(&mut self, other: &Self, rows: &[u32]) -> &Self {
+        let depth = other.quads.len() / other.count().max(1);
+        self.clear();
+        for &row in rows {
+            self.quads.extend_from_slice(&other.quads[row as usize * depth..][..depth]);
+            self.factors.push(other.factors[row as usize]);
+        }
+        self
+    }
+
+    /// No less than the norm of a row.
+    pub(crate) fn norm(&self, row: usize) -> f32 {
+        self.factors[row].norm
     }
 }
 
@@ -58,17 +110,20 @@ pub struct Panel {
     quads: Vec<QuadLines>,
     steps: [f32; PANEL_WIDTH],
     offsets: [f32; PANEL_WIDTH],
+    /// The norm of what the rounding has lost of each column.
+    errors: [f32; PANEL_WIDTH],
     largest_step: f32,
     largest_norm: f32,
 }
 
 impl Panel {
     /// A panel of the rows of `columns`, whose scores are `offset - dot`. Missing columns score infinity.
-    pub fn new(simd: Simd, columns: &[f32], dim: usize, offset: impl Fn(&[f32]) -> f32) -> Self {
+    pub fn new(simd: Simd, columns: &[f32], dim: usize, mut offset: impl FnMut(&[f32]) -> f32) -> Self {
         let mut panel = Self {
             quads: vec![QuadLines([[COLUMN_ZERO as u8; LINE]; VECTORS]); dim.div_ceil(4)],
             steps: [0.0; PANEL_WIDTH],
             offsets: [f32::INFINITY; PANEL_WIDTH],
+            errors: [0.0; PANEL_WIDTH],
             largest_step: 0.0,
             largest_norm: 0.0,
         };
@@ -80,13 +135,15 @@ impl Panel {
                 || quantize(column, COLUMN_MAX, steps.as_flattened_mut()),
             );
             for (lines, quad) in panel.quads.iter_mut().zip(&steps) {
-                let stored = quad.map(|steps| steps.wrapping_add(COLUMN_ZERO) as u8 & 127);
+                // Modulo 128, adding 64 flips one bit.
+                let stored = ((bytemuck::cast::<_, u32>(*quad) ^ 0x4040_4040) & 0x7f7f_7f7f).to_ne_bytes();
                 lines.0.as_flattened_mut()[4 * number..][..4].copy_from_slice(&stored);
             }
+            panel.errors[number] = rounding_error(simd, column, steps.as_flattened(), step);
             panel.steps[number] = step;
             panel.offsets[number] = offset(column);
             panel.largest_step = panel.largest_step.max(step);
-            panel.largest_norm = panel.largest_norm.max(simd.dot(column, column).sqrt());
+            panel.largest_norm = panel.largest_norm.max(norm(simd, column));
         }
         panel
     }
@@ -98,7 +155,13 @@ impl Panel {
         ROUNDING * (row.norm * self.largest_step + row.step * self.largest_norm)
     }
 
-    /// Writes each row's scores with all columns into `scores`, and the smallest of them into `smallest`.
+    /// No less than the norm of any column.
+    pub(crate) fn largest_norm(&self) -> f32 {
+        self.largest_norm
+    }
+
+    /// Writes each row's scores with all columns into `scores`, and the smallest of them into `smallest`, as far as
+    /// that goes.
     pub fn score(
         &self,
         simd: Simd,
@@ -106,18 +169,14 @@ impl Panel {
         scores: &mut [[f32; PANEL_WIDTH]],
         smallest: &mut [f32],
     ) {
-        let count = rows.factors.len();
-        assert!(
-            scores.len() == count && smallest.len() == count && rows.quads.len() == count * self.quads.len()
-        );
+        assert!(scores.len() == rows.factors.len());
         dispatch!(simd, |lanes| {
-            let whole = count / 4 * 4;
-            for first in (0..whole).step_by(4) {
-                self.score_tile::<_, 4>(lanes, rows, first, scores);
-            }
-            for first in whole..count {
-                self.score_tile::<_, 1>(lanes, rows, first, scores);
-            }
+            self.for_each_score(
+                lanes,
+                rows,
+                #[inline(always)]
+                |row, vector, values| scores[row].as_chunks_mut().0[vector] = lanes.to_array(values),
+            );
             for (smallest, scores) in smallest.iter_mut().zip(&*scores) {
                 let mut least = lanes.splat(f32::INFINITY);
                 for part in scores.as_chunks().0 {
@@ -128,35 +187,70 @@ impl Panel {
         });
     }
 
+    /// For each row, marks the columns whose score without rounding to bytes may be under the row's limit.
+    ///
+    /// With â and b̂ the rounded vectors, ⟨a, b⟩ − ⟨â, b̂⟩ = ⟨a, b − b̂⟩ + ⟨a − â, b̂⟩, and each term is at most the
+    /// product of two norms.
+    pub(crate) fn mark_within(
+        &self,
+        simd: Simd,
+        rows: &ByteRows,
+        limits: &mut [f32],
+        marks: &mut [[u16; VECTORS]],
+    ) {
+        let rounded_norm = self.largest_norm + self.errors.into_iter().fold(0.0, f32::max);
+        limits.iter_mut().zip(&rows.factors).for_each(|(limit, row)| *limit += row.error * rounded_norm);
+        dispatch!(simd, |lanes| self.for_each_score(
+            lanes,
+            rows,
+            #[inline(always)]
+            |row, vector, values| {
+                let errors = lanes.load(&self.errors.as_chunks().0[vector]);
+                let lowest = lanes.mul_add(errors, lanes.splat(-rows.factors[row].norm), values);
+                marks[row][vector] = !lanes.at_most(lanes.splat(limits[row]), lowest);
+            },
+        ));
+    }
+
+    /// Passes each row's number, the number of a vector of columns, and their scores to `take`.
     #[inline(always)]
-    fn score_tile<L: Lanes, const ROWS: usize>(
+    fn for_each_score<L: Lanes>(
         &self,
         lanes: L,
         rows: &ByteRows,
-        first: usize,
-        scores: &mut [[f32; PANEL_WIDTH]],
+        mut take: impl FnMut(usize, usize, L::Floats),
     ) {
-        if L::WIDE || ROWS == 1 {
-            self.score_columns::<L, ROWS, VECTORS>(lanes, rows, first, 0, scores);
-        } else {
-            for vector in 0..VECTORS {
-                self.score_columns::<L, ROWS, 1>(lanes, rows, first, vector, scores);
+        let count = rows.factors.len();
+        assert!(rows.quads.len() == count * self.quads.len());
+        let whole = count / 4 * 4;
+        for first in (0..whole).step_by(4) {
+            if L::WIDE {
+                self.score_tile::<L, 4, VECTORS>(lanes, rows, (first, 0), &mut take);
+            } else {
+                for vector in 0..VECTORS {
+                    self.score_tile::<L, 4, 1>(lanes, rows, (first, vector), &mut take);
+                }
             }
+        }
+        for first in whole..count {
+            self.score_tile::<L, 1, VECTORS>(lanes, rows, (first, 0), &mut take);
         }
     }
 
     /// Scores `ROWS` rows against `WIDTH` vectors of columns, with all sums in registers.
     #[inline(always)]
-    fn score_columns<L: Lanes, const ROWS: usize, const WIDTH: usize>(
+    fn score_tile<L: Lanes, const ROWS: usize, const WIDTH: usize>(
         &self,
         lanes: L,
         rows: &ByteRows,
-        first_row: usize,
-        first_vector: usize,
-        scores: &mut [[f32; PANEL_WIDTH]],
+        (first_row, first_vector): (usize, usize),
+        take: &mut impl FnMut(usize, usize, L::Floats),
     ) {
         let depth = self.quads.len();
-        let quads: [_; ROWS] = std::array::from_fn(|row| &rows.quads[(first_row + row) * depth..][..depth]);
+        let mut quads = [&rows.quads[..0]; ROWS];
+        for (row, quads) in (first_row..).zip(&mut quads) {
+            *quads = &rows.quads[row * depth..][..depth];
+        }
         let mut sums = [[lanes.zero_ints(); WIDTH]; ROWS];
         for (at, lines) in self.quads.iter().enumerate() {
             for (sums, quads) in sums.iter_mut().zip(quads) {
@@ -165,15 +259,19 @@ impl Panel {
                 }
             }
         }
-        for (row, sums) in (first_row..).zip(sums) {
-            let factors = rows.factors[row];
+        for (row, sums) in sums.iter().enumerate() {
+            let factors = rows.factors[first_row + row];
             let zero = lanes.splat(factors.sum * f32::from(COLUMN_ZERO));
-            for (vector, sums) in (first_vector..).zip(sums) {
+            for (vector, &sums) in sums.iter().enumerate() {
+                let vector = first_vector + vector;
                 let steps =
                     lanes.mul(lanes.load(&self.steps.as_chunks().0[vector]), lanes.splat(-factors.step));
                 let offsets = lanes.load(&self.offsets.as_chunks().0[vector]);
-                let values = lanes.mul_add(lanes.sub(lanes.to_floats(sums), zero), steps, offsets);
-                scores[row].as_chunks_mut().0[vector] = lanes.to_array(values);
+                take(
+                    first_row + row,
+                    vector,
+                    lanes.mul_add(lanes.sub(lanes.to_floats(sums), zero), steps, offsets),
+                );
             }
         }
     }

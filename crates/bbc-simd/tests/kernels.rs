@@ -55,7 +55,12 @@ fn check_costs(simd: Simd, query: &[f32], element: Element<'_>, stored: &[u8], v
             };
             assert_abs_diff_eq!(f64::from(together[at]), expected, epsilon = 1e-5 * squares);
         }
-        assert_eq!(together, alone);
+        let mut cached = Vec::new();
+        costs(simd, measure, query, element, &gather.clone().cached(), &mut cached);
+        assert_eq!((&together, &together), (&alone, &cached));
+        if matches!(element, Element::F32) {
+            assert_eq!(few_costs(simd, measure, query, [&values[6 * dim..], values]), together[..2]);
+        }
     }
 }
 
@@ -93,9 +98,19 @@ fn costs_of_every_element() {
 fn scan_all(simd: Simd, lut: &Lut, blocks: &[u8], limit: f32) -> Candidates {
     let estimator = Estimator { base: 3.0, bias_weight: 2.0, dot_weight: -1.0, deviation: 0.25 };
     let eligible = [0xffff, 0xfff0, 0xffff];
-    let run = Scan { rows: 19..60, blocks, eligible: &eligible, upcoming: blocks, limit, margin: 2.0 };
+    let run = Scan { rows: 19..60, blocks, eligible: &eligible, upcoming: blocks, is_cached: false };
     let mut kept = Candidates::default();
-    scan(simd, lut, estimator, &run, &mut kept);
+    scan(simd, &run, &mut [Seeker { lut, estimator, limit, margin: 2.0, kept: &mut kept }]);
+
+    // Among other seekers, it keeps the same bits.
+    let (mut other_lut, mut together) = (lut.clone(), [(); 4].map(|()| Candidates::default()));
+    let sub_vectors = (blocks.len() / 3 / 64 - 1) * 8;
+    other_lut.fill(simd, &vec![[[0.5; CODEWORDS]; SUB_DIM]; sub_vectors], &vec![-1.0; SUB_DIM * sub_vectors]);
+    let mut seekers =
+        together.each_mut().map(|kept| Seeker { lut: &other_lut, estimator, limit: 9.0, margin: 0.0, kept });
+    (seekers[2].lut, seekers[2].limit, seekers[2].margin) = (lut, limit, 2.0);
+    scan(simd, &Scan { is_cached: true, ..run }, &mut seekers);
+    assert_eq!((&together[2].rows, &together[2].estimates), (&kept.rows, &kept.estimates));
     kept
 }
 
@@ -178,12 +193,18 @@ fn nibble_dots_are_exact() {
         for size in [32, 64, 96, 192, 32_768] {
             let (stored, query) = (bytes(rng, 3 * size), bytes(rng, 2 * size));
             let query: &[i8] = bytemuck::cast_slice(&query);
-            let mut dots = vec![7];
-            nibble_dots(simd, query, &Gather::new(Rows::new(&stored, &[], size), &[2, 0]), &mut dots);
-            let expected = [2, 0].map(|row| {
+            let mut dots = vec![7.0];
+            nibble_dots(
+                simd,
+                query,
+                &Gather::new(Rows::new(&stored, &[], size), &[2, 0, 1, 1, 0, 2, 1]),
+                &mut dots,
+            );
+            let expected = [2, 0, 1, 1, 0, 2, 1].map(|row| {
                 let codes = &stored[row * size..][..size];
                 let values = codes.iter().map(|code| code & 15).chain(codes.iter().map(|code| code >> 4));
                 values.zip(query).map(|(value, &weight)| i32::from(value) * i32::from(weight)).sum::<i32>()
+                    as f32
             });
             assert_eq!(dots, expected);
         }
@@ -193,7 +214,7 @@ fn nibble_dots_are_exact() {
 #[test]
 fn filters_keep_the_right_values_in_order() {
     on_every_backend(|simd, rng| {
-        for len in (0..50).chain([1000]) {
+        for len in (0..50).chain([1000, 2100]) {
             let (values, rows): (_, Vec<u32>) = (floats(rng, len), (5..5 + len as u32).collect());
             let rows_where = |keep: &dyn Fn(f32) -> bool| -> Vec<u32> {
                 rows.iter().zip(&values).filter(|(_, value)| keep(**value)).map(|(&row, _)| row).collect()
@@ -223,19 +244,22 @@ fn filters_keep_the_right_values_in_order() {
                 values.iter().copied().filter(|value| (-0.3..=0.4).contains(value)).collect::<Vec<_>>()
             );
 
-            let all =
+            let mut band =
                 Candidates { estimates: values.clone(), deviations: vec![0.25; len], rows: rows.clone() };
-            let (mut inside, mut unsure) = (Vec::new(), Candidates::default());
+            let (mut inside, mut marks) = (Vec::new(), Vec::from_iter(0..=len as u32));
             split_band(
                 simd,
-                &all,
-                0..len,
+                &mut band,
                 Band { threshold: 0.0, below: 2.0, above: 1.0 },
                 &mut inside,
-                &mut unsure,
+                &mut marks,
             );
             assert_eq!(inside, rows_where(&|value| value < -0.5));
-            assert_eq!(unsure.rows, rows_where(&|value| (-0.5..=0.25).contains(&value)));
+            assert_eq!(band.rows, rows_where(&|value| (-0.5..=0.25).contains(&value)));
+            assert!(band.estimates.iter().eq(band.rows.iter().map(|&row| &values[row as usize - 5])));
+            for (mark, moved) in (5..).zip(marks) {
+                assert_eq!(moved as usize, band.rows.partition_point(|&row| row < mark));
+            }
         }
     });
 }
@@ -294,6 +318,63 @@ fn panel_scores_stay_within_their_deviation() {
                 }
                 assert_eq!(scores[number][50..], [f32::INFINITY; 14]);
                 assert_eq!(smallest[number], scores[number].into_iter().fold(f32::INFINITY, f32::min));
+            }
+        }
+    });
+}
+
+#[test]
+fn thin_products_match_plain_sums() {
+    on_every_backend(|simd, rng| {
+        for (height, width) in [(1, 1), (5, 13), (6, 12), (31, 100)] {
+            let matrix = floats(rng, height * width);
+            let thin: Vec<[f32; THIN_WIDTH]> = bytemuck::cast_slice(&floats(rng, 100 * THIN_WIDTH)).to_vec();
+            let (plain, transposed) =
+                (product(simd, &matrix, &thin[..width]), transposed_product(simd, &matrix, &thin[..height]));
+            assert_eq!((plain.len(), transposed.len()), (height, width));
+            for lane in 0..THIN_WIDTH {
+                let weights: Vec<_> = thin.iter().map(|row| row[lane]).collect();
+                for (found, row) in plain.iter().zip(matrix.chunks(width)) {
+                    assert_abs_diff_eq!(f64::from(found[lane]), dot(row, &weights), epsilon = 1e-5);
+                }
+                for (at, found) in transposed.iter().enumerate() {
+                    let column: Vec<_> = matrix[at..].iter().step_by(width).copied().collect();
+                    assert_abs_diff_eq!(f64::from(found[lane]), dot(&column, &weights), epsilon = 1e-5);
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn the_sieve_keeps_every_row_within_a_limit_and_few_others() {
+    const ROWS: usize = 150;
+    let picks: Vec<u32> = (0..ROWS as u32).collect();
+    on_every_backend(|simd, rng| {
+        let shapes = [(1.0, 0.0), (1e-21, 0.0), (1e-38, 0.0), (1e14, 0.0), (1.0, 1e6), (0.0, 3.0)];
+        for (dim, (scale, offset)) in
+            [1, 7, 33, 200].into_iter().flat_map(|dim| shapes.map(|shape| (dim, shape)))
+        {
+            let mut draw =
+                |rows| Vec::from_iter(floats(rng, rows * dim).iter().map(|value| value * scale + offset));
+            let (queries, values) = (draw(7), draw(ROWS));
+            let rows = Gather::new(Rows::of_floats(&values, dim), &picks);
+            for measure in [Measure::SquaredDistance, Measure::NegatedDot] {
+                let mut all = Vec::new();
+                queries
+                    .chunks(dim)
+                    .for_each(|query| costs(simd, measure, query, Element::F32, &rows, &mut all));
+                let tenth = |costs: &[f32]| *costs.to_vec().select_nth_unstable_by(9, f32::total_cmp).1;
+                let limits: Vec<_> = all.chunks(ROWS).map(tenth).collect();
+                let (mut sieve, mut survivors) =
+                    (Sieve::new(simd, measure, queries.clone(), dim), Vec::new());
+                sieve.sift(Element::F32, &rows, &limits);
+                for (query, (costs, limit)) in all.chunks(ROWS).zip(limits).enumerate() {
+                    sieve.survivors(query, &picks, &mut survivors);
+                    let is_kept = |row: &u32| costs[*row as usize] > limit || survivors.contains(row);
+                    assert!(picks.iter().all(is_kept), "{dim} values of {scale:e} around {offset}");
+                    assert!(survivors.len() < 40 || scale < 1.0 || offset > 0.0, "{}", survivors.len());
+                }
             }
         }
     });

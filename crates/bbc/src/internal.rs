@@ -8,7 +8,7 @@ use bbc_storage::internal::Column;
 
 use crate::api::{MAX_MAGNITUDE, Result, SearchOptions, Stats, Vectors};
 use crate::index::Index;
-use crate::search::{Probe, Query, Request};
+use crate::search::{Probe, Query, Request, Routing, Scanner};
 
 /// Makes single queries record their [`stage_times`].
 pub fn timed(options: SearchOptions) -> SearchOptions {
@@ -18,6 +18,11 @@ pub fn timed(options: SearchOptions) -> SearchOptions {
 /// Sets the paper's m.
 pub fn with_buckets(options: SearchOptions, buckets: usize) -> SearchOptions {
     SearchOptions { buckets: Some(buckets), ..options }
+}
+
+/// Sets the working memory of a search, in bytes.
+pub fn with_memory(options: SearchOptions, memory: usize) -> SearchOptions {
+    SearchOptions { memory: Some(memory), ..options }
 }
 
 /// The time of each stage of a [`timed`] query.
@@ -30,17 +35,15 @@ pub fn estimates(index: &Index, vector: &[f32], nprobe: usize) -> Result<Vec<Vec
     Vectors::new(vector, vector.len())?.check(index.dim(), MAX_MAGNITUDE, 0)?;
     let options = SearchOptions::top(0).nprobe(nprobe);
     let request = Request::new(&index.data, &options, Output::Ids, &index.data.live)?;
-    let (mut query, mut lists, mut costs) = (Query::default(), Vec::new(), Vec::new());
+    let (mut query, mut lists, mut scanner) = (Query::default(), Vec::new(), Scanner::default());
     query.prepare(&request, vector);
-    query.route(&request);
-    query.routes(&request).nearest(nprobe, 0, &mut lists);
-    query.centroid_costs(&index.data, &lists, &mut costs);
-    let scan = |(list, cost)| {
+    Routing::default().nearest(&request, &mut query, nprobe, &mut lists);
+    let scan = |list| {
         let mut all = Candidates::default();
-        query.scan(&request, Probe { list, cost, next: None, limit: f32::INFINITY, margin: 0.0 }, &mut all);
+        scanner.scan(&request, Probe::only(list, None, 0.0), [(&query, f32::INFINITY, &mut all)]);
         all.estimates
     };
-    Ok(lists.into_iter().zip(costs).map(scan).collect())
+    Ok(lists.into_iter().map(scan).collect())
 }
 
 /// The memory that the index keeps for later queries.

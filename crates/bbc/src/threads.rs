@@ -45,20 +45,26 @@ impl Workers {
     }
 }
 
-/// Runs `worker` on the calling thread and on `threads - 1` others. Each takes tasks until none is left.
-pub(crate) fn share_out<T: Send>(
-    threads: usize,
-    tasks: impl Iterator<Item = T> + Send,
-    worker: impl Fn(&mut dyn Iterator<Item = T>) -> Result<()> + Sync,
+/// Does `work` for each task, on the calling thread and on others: at most one for each of `workers`, whose memory
+/// that thread uses.
+pub(crate) fn share_out<W: Send, T: Send>(
+    workers: &mut [W],
+    mut tasks: impl Iterator<Item = T> + Send,
+    work: impl Fn(&mut W, T) -> Result<()> + Sync,
 ) -> Result<()> {
+    let threads = workers.len().min(tasks.size_hint().1.unwrap_or(usize::MAX));
+    let Some((own, others)) = workers[..threads].split_first_mut() else { return Ok(()) };
+    if others.is_empty() {
+        return tasks.try_for_each(|task| work(own, task));
+    }
     let tasks = Mutex::new(tasks);
-    let work =
-        || worker(&mut std::iter::from_fn(|| tasks.lock().unwrap_or_else(PoisonError::into_inner).next()));
+    let next = || tasks.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let run = |worker: &mut W| std::iter::from_fn(next).try_for_each(|task| work(worker, task));
     std::thread::scope(|scope| {
         // A thread that cannot start leaves its share to the others.
-        let others: Vec<_> =
-            (1..threads).filter_map(|_| std::thread::Builder::new().spawn_scoped(scope, work).ok()).collect();
-        let own = work();
+        let start = |worker| std::thread::Builder::new().spawn_scoped(scope, || run(worker)).ok();
+        let others: Vec<_> = others.iter_mut().filter_map(start).collect();
+        let own = run(own);
         let joined = others
             .into_iter()
             .map(|other| other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));

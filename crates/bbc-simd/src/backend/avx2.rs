@@ -1,11 +1,12 @@
 //! AVX2 with FMA: Haswell, Zen and later. A vector is two registers.
 
 use std::arch::x86_64::*;
+use std::mem::MaybeUninit;
 
 use bytemuck::cast;
 use pulp::x86::V3;
 
-use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, compress_orders};
+use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, common_lines, compress_orders, store};
 use super::{LANES, LINE, Lanes};
 use crate::gather::prefetch_line;
 
@@ -115,63 +116,92 @@ impl Lanes for Avx2 {
     }
 
     #[inline(always)]
-    fn compress(self, mask: u16, values: Floats) -> [f32; LANES] {
-        with_token! {
-            let masks = mask.to_le_bytes();
-            let [low, high]: [[f32; 8]; 2] = cast(each!(|i| {
+    fn compress(self, mask: u16, values: Floats, out: &mut [MaybeUninit<f32>; LANES]) {
+        let masks = mask.to_le_bytes();
+        let [low, high]: [[f32; 8]; 2] = with_token! {
+            cast(each!(|i| {
                 let order = _mm_cvtsi64_si128(cast(COMPRESS_ORDERS[usize::from(masks[i])]));
                 _mm256_permutevar8x32_ps(values[i], _mm256_cvtepu8_epi32(order))
-            }));
-            let mut picked = [0.0; LANES];
-            picked[..8].copy_from_slice(&low);
-            picked[masks[0].count_ones() as usize..][..8].copy_from_slice(&high);
-            picked
+            }))
+        };
+        store(low, out, 0);
+        store(high, out, masks[0].count_ones() as usize);
+    }
+
+    /// Each step halves two registers into one.
+    #[inline(always)]
+    fn sum_four(self, [a, b, c, d]: [Floats; 4]) -> [f32; 4] {
+        with_token! {
+            let pairs = [[a, c], [b, d]];
+            let [ac, bd] = each!(|i| {
+                let [x, y] = each!(|j| _mm256_add_ps(pairs[i][j][0], pairs[i][j][1]));
+                _mm256_add_ps(_mm256_permute2f128_ps::<0x20>(x, y), _mm256_permute2f128_ps::<0x31>(x, y))
+            });
+            let twos = _mm256_add_ps(_mm256_shuffle_ps::<0x44>(ac, bd), _mm256_shuffle_ps::<0xee>(ac, bd));
+            cast(_mm_hadd_ps(_mm256_castps256_ps128(twos), _mm256_extractf128_ps::<1>(twos)))
+        }
+    }
+
+    #[inline(always)]
+    fn add_nibble_dots(
+        self,
+        sums: Self::Ints,
+        codes: &[u8; LINE],
+        low: &[i8; LINE],
+        high: &[i8; LINE],
+    ) -> Self::Ints {
+        with_token! {
+            let (nibble, ones) = (_mm256_set1_epi8(15), _mm256_set1_epi16(1));
+            let [codes, low, high]: [Ints; 3] = [cast(*codes), cast(*low), cast(*high)];
+            each!(|i| {
+                let low = _mm256_maddubs_epi16(_mm256_and_si256(codes[i], nibble), low[i]);
+                let shifted = _mm256_srli_epi16::<4>(codes[i]);
+                let high = _mm256_maddubs_epi16(_mm256_and_si256(shifted, nibble), high[i]);
+                _mm256_add_epi32(sums[i], _mm256_madd_epi16(_mm256_add_epi16(low, high), ones))
+            })
         }
     }
 
     /// Sums pairs of rows as 16-bit words, and the odd rows apart, which then separates the even ones.
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
+    fn sum_lookups<const N: usize>(
+        self,
+        codes: &[[u8; LINE]],
+        luts: [&[[[u8; LINE]; 2]]; N],
+        ahead: isize,
+    ) -> [Self::Ints; N] {
         with_token! {
-            let nibble = _mm256_set1_epi8(15);
-            let mut sums = self.zero_ints();
-            for (codes, lut) in codes.chunks(LINES_PER_FLUSH).zip(lut.chunks(LINES_PER_FLUSH)) {
-                let [mut mixed, mut odd] = self.zero_ints();
-                for (line, [low_lut, high_lut]) in codes.iter().zip(lut) {
-                    prefetch_line(line.as_ptr().wrapping_offset(ahead));
-                    let [line, low_lut, high_lut]: [Ints; 3] = cast([*line, *low_lut, *high_lut]);
-                    for i in 0..2 {
-                        let low = _mm256_shuffle_epi8(low_lut[i], _mm256_and_si256(line[i], nibble));
-                        let shifted = _mm256_srli_epi16::<4>(line[i]);
-                        let high = _mm256_shuffle_epi8(high_lut[i], _mm256_and_si256(shifted, nibble));
-                        mixed = _mm256_add_epi16(mixed, _mm256_add_epi16(low, high));
-                        let upper = _mm256_add_epi16(_mm256_srli_epi16::<8>(low), _mm256_srli_epi16::<8>(high));
-                        odd = _mm256_add_epi16(odd, upper);
+            let (nibble, lines) = (_mm256_set1_epi8(15), common_lines(codes, &luts));
+            let (mut sums, mut at) = ([self.zero_ints(); N], 0);
+            loop {
+                let (mut words, flush) = ([self.zero_ints(); N], at + LINES_PER_FLUSH);
+                while at < lines && at < flush {
+                    prefetch_line(codes[at].as_ptr().wrapping_offset(ahead));
+                    for (i, half) in cast::<_, Ints>(codes[at]).into_iter().enumerate() {
+                        let low = _mm256_and_si256(half, nibble);
+                        let high = _mm256_and_si256(_mm256_srli_epi16::<4>(half), nibble);
+                        for ([mixed, odd], lut) in words.iter_mut().zip(&luts) {
+                            let [low_lut, high_lut]: [Ints; 2] = cast(lut[at]);
+                            let (low, high) = (_mm256_shuffle_epi8(low_lut[i], low), _mm256_shuffle_epi8(high_lut[i], high));
+                            let entries = _mm256_avg_epu8(low, high);
+                            *mixed = _mm256_add_epi16(*mixed, entries);
+                            *odd = _mm256_add_epi16(*odd, _mm256_srli_epi16::<8>(entries));
+                        }
                     }
+                    at += 1;
                 }
-                let even = _mm256_sub_epi16(mixed, _mm256_slli_epi16::<8>(odd));
-                let by_row = [_mm256_unpacklo_epi16(even, odd), _mm256_unpackhi_epi16(even, odd)];
-                sums = each!(|i| {
-                    let [left, right]: [__m128i; 2] = cast(by_row[i]);
-                    _mm256_add_epi32(sums[i], _mm256_cvtepu16_epi32(_mm_add_epi16(left, right)))
-                });
+                for (sums, &[mixed, odd]) in sums.iter_mut().zip(&words) {
+                    let even = _mm256_sub_epi16(mixed, _mm256_slli_epi16::<8>(odd));
+                    let by_row = [_mm256_unpacklo_epi16(even, odd), _mm256_unpackhi_epi16(even, odd)];
+                    *sums = each!(|i| {
+                        let [left, right]: [__m128i; 2] = cast(by_row[i]);
+                        _mm256_add_epi32(sums[i], _mm256_cvtepu16_epi32(_mm_add_epi16(left, right)))
+                    });
+                }
+                if at == lines {
+                    break sums;
+                }
             }
-            sums
-        }
-    }
-
-    #[inline(always)]
-    fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32 {
-        with_token! {
-            let (nibble, ones) = (_mm256_set1_epi8(15), _mm256_set1_epi16(1));
-            let mut sums = _mm256_setzero_si256();
-            for ((codes, low), high) in codes.iter().zip(low).zip(high) {
-                let shifted = _mm256_srli_epi16::<4>(cast(*codes));
-                let low = _mm256_maddubs_epi16(_mm256_and_si256(cast(*codes), nibble), cast(*low));
-                let high = _mm256_maddubs_epi16(_mm256_and_si256(shifted, nibble), cast(*high));
-                sums = _mm256_add_epi32(sums, _mm256_madd_epi16(_mm256_add_epi16(low, high), ones));
-            }
-            cast::<_, [i32; 8]>(sums).iter().sum()
         }
     }
 

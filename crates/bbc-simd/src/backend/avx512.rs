@@ -1,11 +1,12 @@
 //! AVX-512 with byte permutes and dot products: Ice Lake, Zen 4 and later.
 
 use std::arch::x86_64::*;
+use std::mem::MaybeUninit;
 
 use bytemuck::cast;
 use pulp::x86::V4;
 
-use super::lanes::LANE_NUMBERS;
+use super::lanes::{LANE_NUMBERS, common_lines, store};
 use super::{LANES, LINE, Lanes};
 use crate::gather::prefetch_line;
 
@@ -90,48 +91,65 @@ impl Lanes for Avx512 {
     }
 
     #[inline(always)]
-    fn compress(self, mask: u16, values: Floats) -> [f32; LANES] {
-        with_token! { cast(_mm512_maskz_compress_ps(mask, values)) }
+    fn compress(self, mask: u16, values: Floats, out: &mut [MaybeUninit<f32>; LANES]) {
+        store::<LANES>(with_token! { cast(_mm512_maskz_compress_ps(mask, values)) }, out, 0);
+    }
+
+    /// Each step halves two vectors into one.
+    #[inline(always)]
+    fn sum_four(self, [a, b, c, d]: [Floats; 4]) -> [f32; 4] {
+        with_token! {
+            let ab = _mm512_add_ps(_mm512_shuffle_f32x4::<0x44>(a, b), _mm512_shuffle_f32x4::<0xee>(a, b));
+            let cd = _mm512_add_ps(_mm512_shuffle_f32x4::<0x44>(c, d), _mm512_shuffle_f32x4::<0xee>(c, d));
+            let fours = _mm512_add_ps(_mm512_shuffle_f32x4::<0x88>(ab, cd), _mm512_shuffle_f32x4::<0xdd>(ab, cd));
+            let twos = _mm512_add_ps(fours, _mm512_permute_ps::<0x4e>(fours));
+            let ones = _mm512_add_ps(twos, _mm512_permute_ps::<0xb1>(twos));
+            cast(_mm512_castps512_ps128(_mm512_permutexvar_ps(_mm512_set4_epi32(12, 8, 4, 0), ones)))
+        }
+    }
+
+    #[inline(always)]
+    fn add_nibble_dots(
+        self,
+        sums: Self::Ints,
+        codes: &[u8; LINE],
+        low: &[i8; LINE],
+        high: &[i8; LINE],
+    ) -> Self::Ints {
+        with_token! {
+            let (codes, nibble) = (cast(*codes), _mm512_set1_epi8(15));
+            let sums = _mm512_dpbusd_epi32(sums, _mm512_and_si512(codes, nibble), cast(*low));
+            _mm512_dpbusd_epi32(sums, _mm512_and_si512(_mm512_srli_epi16::<4>(codes), nibble), cast(*high))
+        }
     }
 
     /// One permute brings each row's four bytes into its lane. Another looks all 64 nibbles up in four
     /// tables at once, and a dot product with ones sums them straight into 32 bits.
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
+    fn sum_lookups<const N: usize>(
+        self,
+        codes: &[[u8; LINE]],
+        luts: [&[[[u8; LINE]; 2]]; N],
+        ahead: isize,
+    ) -> [Self::Ints; N] {
         with_token! {
             const KEEP_AND_MERGE: i32 = 0xea; // (a & b) | c
             let (nibble, ones) = (_mm512_set1_epi8(15), _mm512_set1_epi8(1));
             let column_starts = _mm512_set1_epi32(0x3020_1000);
-            let (mut low_sums, mut high_sums) = (self.zero_ints(), self.zero_ints());
-            for (line, [low_lut, high_lut]) in codes.iter().zip(lut) {
-                prefetch_line(line.as_ptr().wrapping_offset(ahead));
-                let by_row = _mm512_permutexvar_epi8(cast(BY_ROW), cast(*line));
+            let mut sums = [self.zero_ints(); N];
+            for at in 0..common_lines(codes, &luts) {
+                prefetch_line(codes[at].as_ptr().wrapping_offset(ahead));
+                let by_row = _mm512_permutexvar_epi8(cast(BY_ROW), cast(codes[at]));
                 let shifted = _mm512_srli_epi16::<4>(by_row);
                 let low = _mm512_ternarylogic_epi32::<KEEP_AND_MERGE>(by_row, nibble, column_starts);
                 let high = _mm512_ternarylogic_epi32::<KEEP_AND_MERGE>(shifted, nibble, column_starts);
-                let low = _mm512_permutexvar_epi8(low, cast(*low_lut));
-                let high = _mm512_permutexvar_epi8(high, cast(*high_lut));
-                low_sums = _mm512_dpbusd_epi32(low_sums, low, ones);
-                high_sums = _mm512_dpbusd_epi32(high_sums, high, ones);
+                for (sum, lut) in sums.iter_mut().zip(&luts) {
+                    let low = _mm512_permutexvar_epi8(low, cast(lut[at][0]));
+                    let high = _mm512_permutexvar_epi8(high, cast(lut[at][1]));
+                    *sum = _mm512_dpbusd_epi32(*sum, _mm512_avg_epu8(low, high), ones);
+                }
             }
-            _mm512_add_epi32(low_sums, high_sums)
-        }
-    }
-
-    #[inline(always)]
-    fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32 {
-        with_token! {
-            let ((code_lines, code_rest), (low_lines, low_rest), (high_lines, high_rest)) =
-                (codes.as_chunks::<2>(), low.as_chunks::<2>(), high.as_chunks::<2>());
-            let mut sums = self.zero_ints();
-            for ((codes, low), high) in code_lines.iter().zip(low_lines).zip(high_lines) {
-                sums = add_nibble_dots(sums, cast(*codes), cast(*low), cast(*high));
-            }
-            if let ([codes], [low], [high]) = (code_rest, low_rest, high_rest) {
-                let (codes, low, high) = ([*codes, [0; 32]], [*low, [0; 32]], [*high, [0; 32]]);
-                sums = add_nibble_dots(sums, cast(codes), cast(low), cast(high));
-            }
-            _mm512_reduce_add_epi32(sums)
+            sums
         }
     }
 
@@ -139,14 +157,6 @@ impl Lanes for Avx512 {
     fn add_quad_dots(self, sums: Ints, quads: &[u8; LINE], quad: [i8; 4]) -> Ints {
         with_token! { _mm512_dpbusd_epi32(sums, cast(*quads), _mm512_set1_epi32(cast(quad))) }
     }
-}
-
-#[inline]
-#[target_feature(enable = "avx512f,avx512bw,avx512vnni")]
-fn add_nibble_dots(sums: Ints, codes: Ints, low: Ints, high: Ints) -> Ints {
-    let nibble = _mm512_set1_epi8(15);
-    let sums = _mm512_dpbusd_epi32(sums, _mm512_and_si512(codes, nibble), low);
-    _mm512_dpbusd_epi32(sums, _mm512_and_si512(_mm512_srli_epi16::<4>(codes), nibble), high)
 }
 
 /// Transposes 4 columns of 16 rows into 16 rows of 4 bytes.

@@ -3,6 +3,8 @@
 //! Float arithmetic is `pulp`'s, register by register. A backend adds what `pulp` lacks: the byte kernels,
 //! widening loads, bit masks and `compress`.
 
+use std::mem::MaybeUninit;
+
 use bytemuck::{cast_slice, cast_slice_mut};
 use pulp::Simd;
 
@@ -135,18 +137,50 @@ pub(crate) trait Lanes: Copy {
     reduction!(sum = add_f32s, reduce_sum_f32s);
     reduction!(smallest = min_f32s, reduce_min_f32s);
 
+    /// The [`sum`](Self::sum) of each vector, to the bit.
+    #[inline(always)]
+    fn sum_four(self, [a, b, c, d]: [Self::Floats; 4]) -> [f32; 4] {
+        [self.sum(a), self.sum(b), self.sum(c), self.sum(d)]
+    }
+
     /// Bit i is set where `a[i] <= b[i]`.
     fn at_most(self, a: Self::Floats, b: Self::Floats) -> u16;
-    /// Moves the lanes that `mask` picks to the front. The other lanes hold anything.
-    fn compress(self, mask: u16, values: Self::Floats) -> [f32; LANES];
+    /// Writes the lanes that `mask` picks to the front of `out`. It may write other lanes after them.
+    fn compress(self, mask: u16, values: Self::Floats, out: &mut [MaybeUninit<f32>; LANES]);
 
-    /// For each of 16 rows, the sum of the LUT entries that its 4-bit codes pick: see `BlockLayout`.
+    /// For each LUT and each of 16 rows, the sum of the entries that its 4-bit codes pick: see `BlockLayout`. The
+    /// two entries of a byte are first averaged, rounding up, which halves the sums that need more than 8 bits.
     /// With each line, it prefetches the one `ahead` bytes on: bursts would leave the memory idle between them.
-    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Self::Ints;
-    /// The dot product of the low nibbles of `codes` with `low`, plus that of the high ones with `high`.
-    fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32;
+    fn sum_lookups<const N: usize>(
+        self,
+        codes: &[[u8; LINE]],
+        luts: [&[[[u8; LINE]; 2]]; N],
+        ahead: isize,
+    ) -> [Self::Ints; N];
+    /// Adds to lane i the dot product of the low nibbles of bytes 4i to 4i + 3 of `codes` with those bytes of `low`,
+    /// and that of their high nibbles with `high`.
+    fn add_nibble_dots(
+        self,
+        sums: Self::Ints,
+        codes: &[u8; LINE],
+        low: &[i8; LINE],
+        high: &[i8; LINE],
+    ) -> Self::Ints;
     /// Adds to lane i the dot product of `quad` with bytes 4i to 4i + 3 of `quads`, which are below 128.
     fn add_quad_dots(self, sums: Self::Ints, quads: &[u8; LINE], quad: [i8; 4]) -> Self::Ints;
+}
+
+/// The lines that the codes and all LUTs have. A loop up to that needs no checks.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+#[inline(always)]
+pub(super) fn common_lines<T>(codes: &[[u8; LINE]], luts: &[&[T]]) -> usize {
+    luts.iter().fold(codes.len(), |lines, lut| lines.min(lut.len()))
+}
+
+/// Writes `values` into `out`, from `start` on.
+#[inline(always)]
+pub(super) fn store<const N: usize>(values: [f32; N], out: &mut [MaybeUninit<f32>; LANES], start: usize) {
+    out[start..start + N].write_copy_of_slice(&values);
 }
 
 /// For each mask, the shuffle that moves its lanes to the front, where a lane has `parts` indices.
@@ -173,6 +207,6 @@ pub(super) const fn compress_orders<const MASKS: usize, const LEN: usize>(
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const LANE_NUMBERS: [u32; LANES] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
 
-/// A row's 8 entries a line, of up to 255 each, fill 16 bits after this many lines.
+/// A row's 4 averages a line, of up to 255 each, fill 16 bits after this many lines.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-pub(super) const LINES_PER_FLUSH: usize = 32;
+pub(super) const LINES_PER_FLUSH: usize = 64;

@@ -2,11 +2,12 @@
 
 use std::arch::aarch64::*;
 use std::arch::asm;
+use std::mem::MaybeUninit;
 
 use bytemuck::cast;
 use pulp::aarch64;
 
-use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, compress_orders};
+use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, common_lines, compress_orders, store};
 use super::{LANES, LINE, Lanes};
 use crate::gather::prefetch_line;
 
@@ -160,55 +161,76 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
     }
 
     #[inline(always)]
-    fn compress(self, mask: u16, values: Floats) -> [f32; LANES] {
+    fn compress(self, mask: u16, values: Floats, out: &mut [MaybeUninit<f32>; LANES]) {
+        let mut count = 0;
+        for (i, quarter) in values.into_iter().enumerate() {
+            let lanes = usize::from(mask >> (4 * i) & 15);
+            store::<4>(
+                with_token! { cast(vqtbl1q_u8(cast(quarter), cast(COMPRESS_ORDERS[lanes]))) },
+                out,
+                count,
+            );
+            count += lanes.count_ones() as usize;
+        }
+    }
+
+    /// Each step halves two registers into one.
+    #[inline(always)]
+    fn sum_four(self, values: [Floats; 4]) -> [f32; 4] {
         with_token! {
-            let (mut picked, mut count) = ([0.0; LANES], 0);
-            for (i, quarter) in values.into_iter().enumerate() {
-                let lanes = usize::from(mask >> (4 * i) & 15);
-                let moved: [f32; 4] = cast(vqtbl1q_u8(cast(quarter), cast(COMPRESS_ORDERS[lanes])));
-                picked[count..][..4].copy_from_slice(&moved);
-                count += lanes.count_ones() as usize;
-            }
-            picked
+            let [a, b, c, d] = each!(|i| {
+                vaddq_f32(vaddq_f32(values[i][0], values[i][1]), vaddq_f32(values[i][2], values[i][3]))
+            });
+            cast(vpaddq_f32(vpaddq_f32(a, b), vpaddq_f32(c, d)))
         }
     }
 
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Ints {
+    fn add_nibble_dots(
+        self,
+        sums: Self::Ints,
+        codes: &[u8; LINE],
+        low: &[i8; LINE],
+        high: &[i8; LINE],
+    ) -> Self::Ints {
         with_token! {
-            let mut sums = self.zero_ints();
-            for (codes, lut) in codes.chunks(LINES_PER_FLUSH).zip(lut.chunks(LINES_PER_FLUSH)) {
-                let mut words = [vdupq_n_u16(0); 2];
-                for (line, [low_lut, high_lut]) in codes.iter().zip(lut) {
-                    prefetch_line(line.as_ptr().wrapping_offset(ahead));
-                    let [line, low_lut, high_lut]: [[uint8x16_t; 4]; 3] = cast([*line, *low_lut, *high_lut]);
-                    for i in 0..4 {
-                        let low = vqtbl1q_u8(low_lut[i], vandq_u8(line[i], vdupq_n_u8(15)));
-                        let high = vqtbl1q_u8(high_lut[i], vshrq_n_u8::<4>(line[i]));
-                        words[0] = vaddq_u16(words[0], vaddl_u8(vget_low_u8(low), vget_low_u8(high)));
-                        words[1] = vaddq_u16(words[1], vaddl_high_u8(low, high));
+            let codes: [uint8x16_t; 4] = cast(*codes);
+            let [low, high]: [[int8x16_t; 4]; 2] = [cast(*low), cast(*high)];
+            each!(|i| {
+                let sums = self.add_dots(sums[i], cast(vandq_u8(codes[i], vdupq_n_u8(15))), low[i]);
+                self.add_dots(sums, cast(vshrq_n_u8::<4>(codes[i])), high[i])
+            })
+        }
+    }
+
+    #[inline(always)]
+    fn sum_lookups<const N: usize>(
+        self,
+        codes: &[[u8; LINE]],
+        luts: [&[[[u8; LINE]; 2]]; N],
+        ahead: isize,
+    ) -> [Self::Ints; N] {
+        with_token! {
+            let (lines, mut sums) = (common_lines(codes, &luts), [self.zero_ints(); N]);
+            for first in (0..lines).step_by(LINES_PER_FLUSH) {
+                let mut words = [[vdupq_n_u16(0); 2]; N];
+                for at in first..lines.min(first + LINES_PER_FLUSH) {
+                    prefetch_line(codes[at].as_ptr().wrapping_offset(ahead));
+                    for (i, quarter) in cast::<_, [uint8x16_t; 4]>(codes[at]).into_iter().enumerate() {
+                        let (low, high) = (vandq_u8(quarter, vdupq_n_u8(15)), vshrq_n_u8::<4>(quarter));
+                        for (words, lut) in words.iter_mut().zip(&luts) {
+                            let [low_lut, high_lut]: [[uint8x16_t; 4]; 2] = cast(lut[at]);
+                            let entries = vrhaddq_u8(vqtbl1q_u8(low_lut[i], low), vqtbl1q_u8(high_lut[i], high));
+                            *words = [vaddw_u8(words[0], vget_low_u8(entries)), vaddw_high_u8(words[1], entries)];
+                        }
                     }
                 }
-                let flushed: Ints = cast(widen(words));
-                sums = each!(|i| vaddq_s32(sums[i], flushed[i]));
-            }
-            sums
-        }
-    }
-
-    #[inline(always)]
-    fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32 {
-        with_token! {
-            let mut sums = self.zero_ints();
-            for ((codes, low), high) in codes.iter().zip(low).zip(high) {
-                let codes: [uint8x16_t; 2] = cast(*codes);
-                let [low, high]: [[int8x16_t; 2]; 2] = cast([*low, *high]);
-                for i in 0..2 {
-                    sums[i] = self.add_dots(sums[i], cast(vandq_u8(codes[i], vdupq_n_u8(15))), low[i]);
-                    sums[2 + i] = self.add_dots(sums[2 + i], cast(vshrq_n_u8::<4>(codes[i])), high[i]);
+                for (sums, words) in sums.iter_mut().zip(words) {
+                    let flushed: Ints = cast(widen(words));
+                    *sums = each!(|i| vaddq_s32(sums[i], flushed[i]));
                 }
             }
-            vaddvq_s32(vaddq_s32(vaddq_s32(sums[0], sums[1]), vaddq_s32(sums[2], sums[3])))
+            sums
         }
     }
 

@@ -1,7 +1,9 @@
 //! Plain Rust: the fallback, and the definition of what each operation means.
 
 use std::array::from_fn;
+use std::mem::MaybeUninit;
 
+use super::lanes::store;
 use super::{LANES, LINE, Lanes};
 use crate::gather::prefetch_line;
 
@@ -62,36 +64,48 @@ impl Lanes for Scalar {
     }
 
     #[inline(always)]
-    fn compress(self, mask: u16, values: Floats) -> Floats {
-        let (mut picked, mut count) = ([0.0; LANES], 0);
+    fn compress(self, mask: u16, values: Floats, out: &mut [MaybeUninit<f32>; LANES]) {
+        let mut count = 0;
         for (lane, value) in values.into_iter().enumerate() {
-            picked[count] = value;
+            store([value], out, count);
             count += usize::from(mask >> lane & 1);
         }
-        picked
     }
 
     #[inline(always)]
-    fn sum_lookups(self, codes: &[[u8; LINE]], lut: &[[[u8; LINE]; 2]], ahead: isize) -> Self::Ints {
-        let mut sums = [0; LANES];
-        for (line, [low, high]) in codes.iter().zip(lut) {
-            prefetch_line(line.as_ptr().wrapping_offset(ahead));
-            for (at, &code) in line.iter().enumerate() {
-                let column = at / LANES * LANES;
-                sums[at % LANES] += i32::from(low[column + usize::from(code & 15)])
-                    + i32::from(high[column + usize::from(code >> 4)]);
-            }
-        }
-        sums
-    }
-
-    #[inline(always)]
-    fn nibble_dot(self, codes: &[[u8; 32]], low: &[[i8; 32]], high: &[[i8; 32]]) -> i32 {
-        let weights = low.as_flattened().iter().zip(high.as_flattened());
-        let product = |(&code, (&low, &high)): (&u8, (&i8, &i8))| {
-            i32::from(code & 15) * i32::from(low) + i32::from(code >> 4) * i32::from(high)
+    fn add_nibble_dots(
+        self,
+        sums: Self::Ints,
+        codes: &[u8; LINE],
+        low: &[i8; LINE],
+        high: &[i8; LINE],
+    ) -> Self::Ints {
+        let product = |at: usize| {
+            i32::from(codes[at] & 15) * i32::from(low[at]) + i32::from(codes[at] >> 4) * i32::from(high[at])
         };
-        codes.as_flattened().iter().zip(weights).map(product).sum()
+        from_fn(|lane| sums[lane] + (4 * lane..4 * lane + 4).map(product).sum::<i32>())
+    }
+
+    #[inline(always)]
+    fn sum_lookups<const N: usize>(
+        self,
+        codes: &[[u8; LINE]],
+        luts: [&[[[u8; LINE]; 2]]; N],
+        ahead: isize,
+    ) -> [Self::Ints; N] {
+        luts.map(|lut| {
+            let mut sums = [0; LANES];
+            for (line, [low, high]) in codes.iter().zip(lut) {
+                prefetch_line(line.as_ptr().wrapping_offset(ahead));
+                for (at, &code) in line.iter().enumerate() {
+                    let column = at / LANES * LANES;
+                    let (low, high) =
+                        (low[column + usize::from(code & 15)], high[column + usize::from(code >> 4)]);
+                    sums[at % LANES] += (i32::from(low) + i32::from(high) + 1) / 2;
+                }
+            }
+            sums
+        })
     }
 
     #[inline(always)]

@@ -197,6 +197,8 @@ pub struct SearchOptions {
     pub(crate) timed: bool,
     /// The paper's m, in place of the one that follows from the L1 cache.
     pub(crate) buckets: Option<usize>,
+    /// The working memory in bytes, in place of the usual.
+    pub(crate) memory: Option<usize>,
 }
 
 impl SearchOptions {
@@ -212,6 +214,7 @@ impl SearchOptions {
             work: WorkOptions::new(),
             timed: false,
             buckets: None,
+            memory: None,
         }
     }
 

@@ -10,7 +10,7 @@ use std::fs::File;
 use std::path::Path;
 
 use bbc_ivf::Assigner;
-use bbc_ivf::internal::{ListId, Means};
+use bbc_ivf::internal::{ListId, Means, approximate_assigner};
 use bbc_quant::internal::{Codec, train_pq, training_rows};
 use bbc_simd::internal::Measure;
 use bbc_storage::internal::{PAGE, Replacement, RowStore, RowsMut, Slot};
@@ -59,7 +59,7 @@ pub(crate) fn build_uncalibrated(passes: &Passes<'_>, file: Option<&File>) -> Re
     let (settings, workers) = (passes.settings, passes.workers);
     let survey = survey::survey(passes)?;
     let centroids = train_centroids(&survey.sample, &settings, survey.lists, workers)?;
-    let assigner = Assigner::new(&centroids, settings.dim);
+    let assigner = workers.run(|| approximate_assigner(&centroids, settings.dim, &survey.sample));
     let origin = match settings.measure() {
         Measure::SquaredDistance => Means::of(&survey.sample, settings.dim),
         Measure::NegatedDot => vec![0.0; settings.dim],

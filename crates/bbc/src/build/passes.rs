@@ -1,6 +1,7 @@
 //! Reading a source from start to end, checked and prepared, in pieces of bounded size.
 
 use bbc_storage::internal::check_row_count;
+use rayon::prelude::*;
 
 use crate::api::{Error, Result, VectorSource};
 use crate::data::Settings;
@@ -8,6 +9,8 @@ use crate::threads::Workers;
 
 /// The values handled at once: enough to keep many threads busy, and few enough to stay in the last cache.
 const PIECE_VALUES: usize = 1 << 21;
+/// The values that one thread checks at once.
+const CHECKED_VALUES: usize = 1 << 17;
 
 pub(crate) struct Passes<'a> {
     source: &'a dyn VectorSource,
@@ -41,7 +44,14 @@ impl<'a> Passes<'a> {
         progress.begin(stage, expected.unwrap_or(0));
         self.source.for_each_chunk(&mut |chunk| {
             for piece in chunk.chunks(PIECE_VALUES / settings.dim) {
-                piece.check(settings.dim, limit, count as u64)?;
+                // This is the first look at the values, which waits for memory and perhaps for the disk.
+                let parts: Vec<_> = piece.chunks(CHECKED_VALUES.div_ceil(settings.dim)).collect();
+                if !self
+                    .workers
+                    .run(|| parts.par_iter().all(|part| part.check(settings.dim, limit, 0).is_ok()))
+                {
+                    piece.check(settings.dim, limit, count as u64)?;
+                }
                 if *has_ids.get_or_insert(piece.ids().is_some()) != piece.ids().is_some() {
                     return Err(Error::invalid(format!(
                         "only some rows have ids; that changes at row {count}"

@@ -4,7 +4,7 @@ mod trial;
 
 use bbc_ivf::internal::ListId;
 use bbc_storage::internal::Access;
-use trial::{Outcome, QuerySet, Trial};
+use trial::{Outcome, QuerySet, Trial, Truth};
 
 use crate::api::{Error, MAX_MAGNITUDE, Result, Vectors, WorkOptions};
 use crate::data::{Data, Location};
@@ -101,7 +101,17 @@ fn measure(set: &QuerySet<'_>) -> Result<Vec<Level>> {
     let levels: Vec<_> = LEVELS.into_iter().filter(|&(k, _)| k <= set.data.len() / 2).collect();
     let [small_k, large_k] = BALANCING_KS;
     let large_k = (set.data.len() / MIN_ROWS_PER_NEIGHBOR).clamp(small_k, large_k);
-    let [small_offset, large_offset] = balance(set, [small_k, large_k])?;
+    let deepest = |query: usize| {
+        let ks = levels
+            .iter()
+            .chain(&[(large_k, BALANCING_QUERIES)])
+            .filter(|&&(_, queries)| query < queries)
+            .map(|&(k, _)| k)
+            .max();
+        ks.unwrap_or(1)
+    };
+    let truths = set.truths(deepest)?;
+    let [small_offset, large_offset] = balance(set, &truths, [small_k, large_k])?;
     let margin_offset = |k: usize| if k * k <= small_k * large_k { small_offset } else { large_offset };
 
     let mut trials = Vec::new();
@@ -113,7 +123,7 @@ fn measure(set: &QuerySet<'_>) -> Result<Vec<Level>> {
             is_ascent: point > 0,
         }));
     }
-    let outcomes = set.run("calibrating", &trials)?;
+    let outcomes = set.run("calibrating", &truths, &trials)?;
     Ok(levels
         .iter()
         .zip(outcomes.chunks(GRID_POINTS))
@@ -123,7 +133,7 @@ fn measure(set: &QuerySet<'_>) -> Result<Vec<Level>> {
 
 /// For each k, the margin offset that takes the least work. Where lists are hard to forecast, probing more pays; where
 /// codes are coarse, wider margins do.
-fn balance(set: &QuerySet<'_>, ks: [usize; 2]) -> Result<[f32; 2]> {
+fn balance(set: &QuerySet<'_>, truths: &[Truth], ks: [usize; 2]) -> Result<[f32; 2]> {
     let trial = |k, margin_offset: f32, point| Trial {
         k,
         params: params_at(point, margin_offset),
@@ -133,7 +143,7 @@ fn balance(set: &QuerySet<'_>, ks: [usize; 2]) -> Result<[f32; 2]> {
     let trials = ks.map(|k| {
         MARGIN_OFFSETS.map(|margin_offset| BALANCING_POINTS.map(|point| trial(k, margin_offset, point)))
     });
-    let outcomes = set.run("balancing", trials.as_flattened().as_flattened())?;
+    let outcomes = set.run("balancing", truths, trials.as_flattened().as_flattened())?;
     let works: Vec<_> = outcomes.chunks(BALANCING_POINTS.len()).map(log_work_at_target).collect();
     let cheapest = |works: &[f64]| {
         MARGIN_OFFSETS

@@ -1,19 +1,16 @@
 //! Trying queries with chosen search parameters, against exact search.
 
-use std::sync::{Mutex, PoisonError};
-
 use bbc_collector::internal::Sorter;
 use bbc_rerank::internal::{Output, Target};
-use bbc_storage::internal::{Column, Slot, SlotSet};
+use bbc_storage::internal::{Column, Slot};
 
 use crate::api::{Progress, Result};
 use crate::data::{Data, Location};
 use crate::recall::SearchParams;
-use crate::search::{Found, Group, Plan, Probing, Query, Request};
-use crate::threads::share_out;
+use crate::search::{self, Found, GroupPool, Plan, Probing, Query, Request, Task};
 
-/// The queries whose exact search shares the reading of the rows.
-const GROUP: usize = 32;
+/// The working memory of the searches. A build from file to file is to need little.
+const MEMORY: usize = 300 << 20;
 
 /// A search to try on the first `queries` queries.
 #[derive(Clone, Copy, Debug)]
@@ -44,113 +41,170 @@ pub(super) struct QuerySet<'a> {
     pub(super) progress: &'a Progress,
 }
 
+/// A query's true neighbours, best first: their costs and slots.
+pub(super) type Truth = Vec<(f32, Slot)>;
+
 impl QuerySet<'_> {
+    /// The truth of each query, as deep as `depth` says. That must not rise with the query's number.
+    pub(super) fn truths(&self, depth: impl Fn(usize) -> usize) -> Result<Vec<Truth>> {
+        let mut truths = vec![Truth::new(); self.queries.len() / self.data.dim()];
+        self.progress.begin("searching exactly", truths.len());
+        // One more row shows whether the last has ties, and another may be the query's own.
+        let request = self.request((depth(0) + 2).min(self.data.len()), Plan::Exact);
+        let task = |(number, truth)| TruthTask { set: self, number, depth: depth(number) + 1, truth };
+        let mut tasks: Vec<_> = truths.iter_mut().enumerate().map(task).collect();
+        // Every thread gets its share of the deep ones. The search reckons with all being that deep.
+        tasks.sort_by_key(|task| task.number % self.threads);
+        let overstated = request.target.k * tasks.len() / tasks.iter().map(|task| task.depth).sum::<usize>();
+        search::run(
+            &request,
+            &GroupPool::default(),
+            tasks.into_iter(),
+            (self.threads, (overstated + 1) * MEMORY),
+        )?;
+        Ok(truths)
+    }
+
     /// The outcomes of each trial, which must come by rising k.
-    pub(super) fn run(&self, stage: &'static str, trials: &[Trial]) -> Result<Vec<Vec<Outcome>>> {
-        let (data, dim) = (self.data, self.data.dim());
-        let count = trials.iter().map(|trial| trial.queries).max().unwrap_or(0).min(self.queries.len() / dim);
-        self.progress.begin(stage, count);
-        let trials_of =
-            |query: usize| trials.iter().enumerate().filter(move |(_, trial)| query < trial.queries);
-        let blank = |trial: &Trial| vec![Outcome::default(); trial.queries.min(count)];
-        let outcomes = Mutex::new(trials.iter().map(blank).collect::<Vec<_>>());
-
-        share_out(self.threads, self.queries[..count * dim].chunks(GROUP * dim).enumerate(), |groups| {
-            let (mut evaluator, mut group) = (Evaluator::new(self), Group::default());
-            for (number, vectors) in groups {
-                let deepest = trials_of(number * GROUP).map(|(_, trial)| trial.k).max().unwrap_or(1);
-                let mut numbered = (number * GROUP..).zip(vectors.chunks_exact(dim));
-                let exact = self.request(&data.live, deepest + 1, Plan::Exact);
-                group.search(&exact, vectors, |_, truth| {
-                    let (query, vector) = numbered.next().expect("one result for each query");
-                    evaluator.start(truth, self.own_locations.get(query).copied());
-                    let mut outcome = Outcome { misses: 1.0, work: 0.0 };
-                    for (at, trial) in trials_of(query) {
-                        if !trial.is_ascent || outcome.misses > 0.0 {
-                            outcome = evaluator.try_one(vector, trial)?;
-                        }
-                        outcomes.lock().unwrap_or_else(PoisonError::into_inner)[at][query] = outcome;
-                    }
-                    self.progress.advance(1)
-                })?;
+    pub(super) fn run(
+        &self,
+        stage: &'static str,
+        truths: &[Truth],
+        trials: &[Trial],
+    ) -> Result<Vec<Vec<Outcome>>> {
+        self.progress.begin(stage, trials.len());
+        let (pool, mut all) = (GroupPool::default(), Vec::<Vec<Outcome>>::new());
+        for trials in trials.chunk_by(|a, b| a.k == b.k) {
+            let (k, count) = (trials[0].k, trials[0].queries.min(truths.len()));
+            let top: Vec<_> = truths[..count].iter().map(|truth| Top::new(truth, k)).collect();
+            for &Trial { params, queries, is_ascent, .. } in trials {
+                let mut outcomes = all.last().filter(|_| is_ascent).cloned().unwrap_or_default();
+                outcomes.resize(queries.min(count), Outcome { misses: 1.0, work: 0.0 });
+                let open = outcomes
+                    .iter_mut()
+                    .zip(&top)
+                    .enumerate()
+                    .filter(|(_, (outcome, _))| outcome.misses > 0.0);
+                let tasks: Vec<_> = open
+                    .map(|(number, (outcome, top))| TrialTask { set: self, number, params, top, outcome })
+                    .collect();
+                let request = self.request(k, Plan::Cascade { params, probing: Probing::Forecast });
+                search::run(&request, &pool, tasks.into_iter(), (self.threads, MEMORY))?;
+                all.push(outcomes);
+                self.progress.advance(1)?;
             }
-            Ok(())
-        })?;
-        Ok(outcomes.into_inner().unwrap_or_else(PoisonError::into_inner))
+        }
+        Ok(all)
     }
 
-    fn request<'a>(&'a self, eligible: &'a SlotSet, k: usize, plan: Plan) -> Request<'a> {
+    fn request(&self, k: usize, plan: Plan) -> Request<'_> {
         let Self { data, progress, .. } = *self;
-        Request { data, eligible, target: Target::top(k), plan, output: Output::Ids, progress, timed: false }
-    }
-}
-
-/// One thread's memory for trying a query after another.
-struct Evaluator<'a> {
-    set: &'a QuerySet<'a>,
-    /// All rows but `own`.
-    eligible: SlotSet,
-    own: Option<Location>,
-    /// The true neighbours' slots and costs, best first.
-    ranked: Vec<(u32, f32)>,
-    /// One bit for each slot, set for the first `marked` of `ranked`.
-    is_true: Vec<u64>,
-    marked: usize,
-    group: Group,
-    sorter: Sorter,
-    false_positives: Vec<u32>,
-    false_costs: Vec<f32>,
-}
-
-impl<'a> Evaluator<'a> {
-    fn new(set: &'a QuerySet<'a>) -> Self {
-        Self {
-            set,
-            eligible: set.data.live.clone(),
-            own: None,
-            ranked: Vec::new(),
-            is_true: vec![0; set.data.rows.slots().div_ceil(64)],
-            marked: 0,
-            group: Group::default(),
-            sorter: Sorter::default(),
-            false_positives: Vec::new(),
-            false_costs: Vec::new(),
+        Request {
+            data,
+            eligible: &data.live,
+            target: Target::top(k),
+            plan,
+            output: Output::Ids,
+            progress,
+            timed: false,
         }
     }
 
-    fn start(&mut self, truth: &Found, own: Option<Location>) {
-        self.ranked.drain(..).for_each(|(slot, _)| self.is_true[slot as usize / 64] = 0);
-        self.own.inspect(|last| self.eligible.insert(last.slot, last.list.index()));
-        own.inspect(|own| self.eligible.remove(own.slot, own.list.index()));
-        (self.own, self.marked) = (own, 0);
-        let slots: Vec<_> = truth.scored.labels.iter().map(|&slot| slot.into()).collect();
-        let ranked = self.sorter.sort(&truth.scored.scores, &slots).map(|(cost, slot)| (slot as u32, cost));
-        self.ranked.extend(ranked.filter(|&(slot, _)| own.is_none_or(|own| own.slot != Slot(slot))));
+    fn vector(&self, number: usize) -> &[f32] {
+        &self.queries[number * self.data.dim()..][..self.data.dim()]
+    }
+}
+
+struct TruthTask<'a> {
+    set: &'a QuerySet<'a>,
+    number: usize,
+    depth: usize,
+    truth: &'a mut Truth,
+}
+
+impl Task for TruthTask<'_> {
+    fn vector(&self) -> &[f32] {
+        self.set.vector(self.number)
     }
 
-    /// A found row is a miss if it is not in the true top k and does not tie with the last of those.
-    fn try_one(&mut self, vector: &[f32], &Trial { k, params, .. }: &Trial) -> Result<Outcome> {
-        let Self { set, ranked, is_true, false_positives, false_costs, .. } = self;
-        ranked[self.marked..k].iter().for_each(|&(slot, _)| is_true[slot as usize / 64] |= 1 << (slot % 64));
-        self.marked = k;
-        let data = set.data;
-        let mut outcome = Outcome::default();
-        let evaluate = |query: &mut Query, found: &mut Found| {
-            let work = work(data, query, params, k);
-            found.keep_best(k, data.rows.ids());
-            false_positives.clear();
-            false_costs.clear();
-            let all = found.accepted.iter().chain(&found.scored.labels);
-            false_positives.extend(all.filter(|&&slot| is_true[slot as usize / 64] >> (slot % 64) & 1 == 0));
-            query.rerank(data, Slot::from_numbers(false_positives), false_costs);
-            let misses = false_costs.iter().filter(|&&cost| cost > ranked[k - 1].1).count();
-            outcome = Outcome { misses: misses as f64 / k as f64, work };
-            Ok(())
-        };
-        let request = set.request(&self.eligible, k, Plan::Cascade { params, probing: Probing::Forecast });
-        self.group.search(&request, vector, evaluate)?;
-        Ok(outcome)
+    fn adjust(&self, query: &mut Query) {
+        query.depth = query.depth.min(self.depth + 1);
     }
+
+    fn finish(&mut self, request: &Request<'_>, _: &mut Query, found: &mut Found) -> Result<()> {
+        let own = self.set.own_locations.get(self.number).map(|own| own.slot);
+        found.scored.keep_best(self.depth + 1, |slot| slot);
+        let (mut sorter, slots) =
+            (Sorter::default(), Vec::from_iter(found.scored.labels.iter().map(|&slot| slot.into())));
+        let ranked = sorter.sort(&found.scored.scores, &slots).map(|(cost, slot)| (cost, Slot(slot as u32)));
+        self.truth.reserve_exact(self.depth);
+        self.truth.extend(ranked.filter(|&(_, slot)| Some(slot) != own).take(self.depth));
+        request.progress.advance(1)
+    }
+}
+
+/// The rows that count as hits at one k: the true top k, and those that tie with the last of them.
+struct Top {
+    /// In rising order.
+    slots: Vec<Slot>,
+    /// The cost of the last, if ties may go on beyond `slots`.
+    open_tie: Option<f32>,
+}
+
+impl Top {
+    fn new(truth: &Truth, k: usize) -> Self {
+        let kth = truth[k - 1].0;
+        let hits = truth.partition_point(|&(cost, _)| cost <= kth);
+        let mut slots: Vec<_> = truth[..hits].iter().map(|&(_, slot)| slot).collect();
+        slots.sort_unstable();
+        Self { slots, open_tie: (hits == truth.len()).then_some(kth) }
+    }
+}
+
+struct TrialTask<'a> {
+    set: &'a QuerySet<'a>,
+    number: usize,
+    params: SearchParams,
+    top: &'a Top,
+    outcome: &'a mut Outcome,
+}
+
+impl Task for TrialTask<'_> {
+    fn vector(&self) -> &[f32] {
+        self.set.vector(self.number)
+    }
+
+    fn adjust(&self, query: &mut Query) {
+        query.left_out = self.set.own_locations.get(self.number).copied();
+    }
+
+    fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
+        let (data, k) = (request.data, request.target.k);
+        let (work, slots) = (work(data, query, self.params, k), found.best_slots(data, k));
+        let false_positives = difference(slots, &self.top.slots);
+        let mut hits = slots.len() - false_positives.len();
+        if let Some(kth) = self.top.open_tie {
+            let mut costs = Vec::new();
+            query.rerank(data, &false_positives, &mut costs);
+            hits += costs.iter().filter(|&&cost| cost <= kth).count();
+        }
+        *self.outcome = Outcome { misses: (k - hits) as f64 / k as f64, work };
+        Ok(())
+    }
+}
+
+/// Those of `slots` that are not among `others`. Both rise.
+fn difference(slots: &[Slot], others: &[Slot]) -> Vec<Slot> {
+    let (mut only, mut count, mut at, mut other) = (slots.to_vec(), 0, 0, 0);
+    while at < slots.len() && other < others.len() {
+        let (a, b) = (slots[at], others[other]);
+        only[count] = a;
+        (count, at, other) =
+            (count + usize::from(a < b), at + usize::from(a <= b), other + usize::from(b <= a));
+    }
+    only.truncate(count);
+    only.extend(&slots[at..]);
+    only
 }
 
 fn work(data: &Data, query: &Query, params: SearchParams, k: usize) -> f64 {

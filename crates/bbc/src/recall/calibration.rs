@@ -19,6 +19,15 @@ const LOWEST_POINT: f64 = -0.5;
 /// A geometric curve fell 0.009 short of a target of 0.90 on `tokens`.
 const LINEAR_MISSES: f64 = 0.15;
 
+/// Beyond the last grid point, misses are taken to halve in so many points, which is several times slower than
+/// they fall within the grid. At the highest point every list is probed.
+const POINTS_PER_HALVING: f64 = 2.0;
+const HIGHEST_POINT: f64 = 16.0;
+/// That guess is made only where the last grid point is within the documented tolerance of the target by itself.
+const MAX_SMALL_K: f32 = 1000.0;
+const SMALL_K_TOLERANCE: f64 = 0.02;
+const LARGE_K_TOLERANCE: f64 = 0.002;
+
 /// The parameters at a point of the grid. `margin_offset` shifts work from probing to the margins.
 pub(crate) fn params_at(point: f32, margin_offset: f32) -> SearchParams {
     let probe_level = PROBE_LEVELS_PER_POINT * point + FIRST_PROBE_LEVEL;
@@ -93,9 +102,19 @@ impl Calibration {
 }
 
 impl Level {
+    /// A few hundred queries cannot show that a small k is missed once in a thousand times, though it may well be.
+    fn point_beyond_grid(&self, misses: f64) -> Option<f64> {
+        let last = f64::from(self.misses[GRID_POINTS - 1]);
+        let tolerance = if self.k < MAX_SMALL_K { SMALL_K_TOLERANCE } else { LARGE_K_TOLERANCE };
+        let point = (GRID_POINTS - 1) as f64 + POINTS_PER_HALVING * (last / misses).log2();
+        (misses > 0.0 && last - misses <= tolerance).then_some(point.min(HIGHEST_POINT))
+    }
+
     /// The grid point that misses only this share.
     fn point(&self, misses: f64) -> Option<f64> {
-        let enough = self.misses.iter().position(|&measured| f64::from(measured) <= misses)?;
+        let Some(enough) = self.misses.iter().position(|&measured| f64::from(measured) <= misses) else {
+            return self.point_beyond_grid(misses);
+        };
         let (before, after) =
             (f64::from(self.misses[enough.max(1) - 1]), f64::from(self.misses[enough.max(1)]));
         if enough == 0 {
@@ -132,7 +151,12 @@ mod tests {
             [300.0, 300.0, 250.0, 200.0].map(Some)
         );
         assert_eq!([params(5.0, 1e6, 0.95), params(1e3, 1e3, 0.01)], [Some(300.0), Some(-50.0)]);
-        assert_eq!([params(10.0, 10.0, 0.999), params(10.0, 10.0, 1.0)], [None, None]);
+        assert_eq!(
+            [0.999, 0.999_999, 1.0].map(|recall| params(10.0, 10.0, recall)),
+            [Some(1029.0), Some(1600.0), None]
+        );
+        let failing = Calibration { levels: vec![level(10.0, 3.0), level(1000.0, 0.9)], queries: Vec::new() };
+        assert!(failing.params(10.0, 10.0, 0.999).is_none() && failing.params(1e3, 1e3, 0.999).is_none());
         assert!(Calibration::default().params(10.0, 10.0, 0.5).is_none());
     }
 }

@@ -1,86 +1,78 @@
-//! Dealing a batch out to threads, in groups of similar queries: those read many of the same rows, which are
-//! then still in the cache.
+//! Dealing a batch out in groups, to teams of threads.
+//!
+//! The more queries a group has, the more of its reads are shared, and memory limits how many that can be. Threads
+//! that work on one group together therefore do better than threads with a smaller group each.
 
-use bbc_simd::Simd;
+use bbc_ivf::internal::order_by_locality;
 
-use super::group::Group;
+use super::exact;
+use super::group::Task;
 use super::plan::{Plan, Request};
 use super::pool::GroupPool;
-use crate::api::{Result, Stats};
+use super::query::Query;
+use crate::api::Result;
 use crate::threads::share_out;
 
-/// The most queries that share the reading of a list.
-const MAX_IN_GROUP: usize = 128;
-/// The most results that a group works on at once, which bounds its memory.
-const GROUP_RESULTS: usize = 3 << 19;
-/// The values of the queries among which the next one is picked.
-const WINDOW_VALUES: usize = 1 << 19;
-/// For a smaller k, picking costs more than it saves.
-const MIN_K_TO_PICK: usize = 2000;
+/// The working memory of a search, for all its threads. It leaves room under 1 GB for the allocator's waste.
+pub(crate) const SEARCH_MEMORY: usize = 800 << 20;
+/// Among so many queries, each wave can be made of similar ones.
+const MAX_GROUP: usize = 16_384;
+/// More queries share little more of an exact search, and their bytes would leave the L2 cache.
+const MAX_EXACT_GROUP: usize = 1024;
+/// So few queries are likely to be one wave, in which their order does not matter.
+const MAX_UNORDERED: usize = 32;
+/// The queries themselves may take one part in so many of the memory.
+const MEMORY_PER_QUERY_BYTE: usize = 10;
+/// A team starts its threads for each step, which pays only if each has about so many results to work for.
+pub(super) const MIN_RESULTS_PER_THREAD: usize = 10_000;
+/// Teams have at most so many threads while there are queries for more teams, and twice as many otherwise.
+const MAX_TEAM: usize = 4;
+/// From this k on, a group is large enough to need teams and several waves.
+const MIN_LARGE_K: usize = 2000;
 
-/// A query, and the places for its result.
-pub(super) struct Job<'a> {
-    pub(super) query: &'a [f32],
-    pub(super) scores: &'a mut [f32],
-    pub(super) ids: &'a mut [i64],
-    pub(super) stats: &'a mut Stats,
-}
-
-pub(super) fn run<'a>(
+/// Finishes all `tasks`, with so many threads and about so many bytes.
+pub(crate) fn run<T: Task>(
     request: &Request<'_>,
     pool: &GroupPool,
-    mut jobs: impl ExactSizeIterator<Item = Job<'a>> + Send,
-    threads: usize,
+    mut tasks: impl ExactSizeIterator<Item = T> + Send,
+    (threads, memory): (usize, usize),
 ) -> Result<()> {
-    let size = group_size(request, jobs.len(), threads);
-    let picks = matches!(request.plan, Plan::Cascade { .. }) && request.target.k >= MIN_K_TO_PICK;
-    // Groups are formed one at a time, which must not keep many threads waiting.
-    let window_len =
-        if picks { (WINDOW_VALUES / request.data.dim()).min(1024).min(8192 / threads) } else { 0 };
-    let mut window = Vec::new();
-    let next_group = || {
-        window.extend(jobs.by_ref().take(window_len.max(size) - window.len()));
-        let group = if picks { take_chain(&mut window, size) } else { std::mem::take(&mut window) };
-        Some(group).filter(|group| !group.is_empty())
+    let (count, k, dim) = (tasks.len(), request.target.k, request.data.dim());
+    let is_large = matches!(request.plan, Plan::Cascade { .. }) && k >= MIN_LARGE_K;
+    let team = if is_large { team_size(threads, count, k) } else { 1 };
+    let teams = (threads / team).clamp(1, count.max(1));
+    let memory = memory / teams;
+    let max_group = match request.plan {
+        Plan::Paper(_) | Plan::Flat { .. } => 1,
+        Plan::Exact => (memory / exact::query_bytes(k)).min(MAX_EXACT_GROUP),
+        Plan::Cascade { .. } => MAX_GROUP,
     };
-    share_out(threads, std::iter::from_fn(next_group), |groups| {
-        pool.with(|group| {
-            for jobs in groups {
-                run_group(request, jobs, group)?;
+    let max_group = max_group.min(memory / MEMORY_PER_QUERY_BYTE / Query::bytes(dim)).max(1);
+    // Each team gets the same number of groups.
+    let groups = count.div_ceil(max_group * teams) * teams;
+    let next_group =
+        |number| tasks.by_ref().take((number + 1) * count / groups - number * count / groups).collect();
+    pool.with(teams, |workers| {
+        share_out(workers, (0..groups).map(next_group), |group, mut tasks: Vec<T>| {
+            if matches!(request.plan, Plan::Cascade { .. }) && tasks.len() > MAX_UNORDERED {
+                tasks = by_locality(tasks);
             }
-            Ok(())
+            if tasks.is_empty() { Ok(()) } else { group.search(request, &mut tasks, (team, memory)) }
         })
     })
 }
 
-/// How many of `queries` to take together, so that each thread gets the same number of groups.
-fn group_size(request: &Request<'_>, queries: usize, threads: usize) -> usize {
-    let most = match request.plan {
-        Plan::Paper(_) | Plan::Flat { .. } => 1,
-        Plan::Exact => (2 * GROUP_RESULTS / request.target.k).clamp(1, MAX_IN_GROUP),
-        Plan::Cascade { .. } => (GROUP_RESULTS / request.target.k).clamp(1, MAX_IN_GROUP),
-    };
-    queries.div_ceil(queries.div_ceil(most * threads) * threads)
+/// The size that leaves the fewest threads idle, and among those the largest.
+fn team_size(threads: usize, queries: usize, k: usize) -> usize {
+    let max_team = if queries < threads { 2 * MAX_TEAM } else { MAX_TEAM };
+    let busy = |&team: &usize| (threads / team).min(queries) * team;
+    let is_worth_it = |&team: &usize| queries.div_ceil(threads / team) * k >= team * MIN_RESULTS_PER_THREAD;
+    (1..=max_team.min(threads)).filter(is_worth_it).max_by_key(busy).unwrap_or(1)
 }
 
-/// Takes up to `len` jobs, each the nearest to the one before it.
-fn take_chain<'a>(window: &mut Vec<Job<'a>>, len: usize) -> Vec<Job<'a>> {
-    let (simd, mut chain) = (Simd::default(), Vec::from_iter(window.pop()));
-    while let Some(last) = chain.last().filter(|_| chain.len() < len && !window.is_empty()) {
-        let distances = window.iter().map(|job| simd.squared_distance(job.query, last.query)).enumerate();
-        let nearest = distances.min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |(at, _)| at);
-        chain.push(window.swap_remove(nearest));
-    }
-    chain
-}
-
-fn run_group(request: &Request<'_>, jobs: Vec<Job<'_>>, group: &mut Group) -> Result<()> {
-    let vectors = jobs.iter().map(|job| job.query).collect::<Vec<_>>().concat();
-    let mut jobs = jobs.into_iter();
-    group.search(request, &vectors, |query, found| {
-        let job = jobs.next().expect("one result for each query");
-        found.write(request, query, job.scores, job.ids);
-        *job.stats = query.stats;
-        request.progress.advance(1)
-    })
+/// The tasks with similar queries together, so that a wave reads fewer distinct rows.
+fn by_locality<T: Task>(tasks: Vec<T>) -> Vec<T> {
+    let order = order_by_locality(&tasks.iter().map(Task::vector).collect::<Vec<_>>());
+    let mut tasks: Vec<_> = tasks.into_iter().map(Some).collect();
+    order.into_iter().filter_map(|number| tasks[number as usize].take()).collect()
 }

@@ -1,95 +1,85 @@
-//! The default pipeline: the one loop that reads rows for a group of queries.
+//! The default pipeline, for a group of queries and a team of threads.
 //!
-//! Each query's `ProbePlanner` names lists and its `Cascade` names rows, and neither reads any. One bit a dimension
-//! is read for every scanned row, four more for the rows that those leave in doubt, and the full vector only where
-//! the output needs it. The order within a step cannot change a result, so each step is one sweep over the index,
-//! and what several queries want comes from memory once.
+//! Each query's `ProbePlanner` names lists and its `Cascade` names rows, and neither reads any: `Part` does. Steps
+//! that read rows give each thread a part of the lists, and the others give it some of the queries.
+//!
+//! Candidates take several times the memory of outcomes, and vectors are the most worth sharing. So queries are
+//! scanned and refined in *waves*, and as many waves as fit are scored together.
 
+use bbc_collector::internal::Selector;
 use bbc_ivf::internal::{Budget, ListId, PlannerScratch, ProbePlanner};
-use bbc_quant::internal::{ListQuery, Refiner, SketchReader};
-use bbc_rerank::internal::{Cascade, CascadeScratch, CascadeSettings, Outcome, Run, Scored};
-use bbc_simd::internal::{Candidates, Estimator, Gather, Measure, prefetch};
-use bbc_storage::internal::{Access, Column, Slot};
+use bbc_quant::internal::SketchReader;
+use bbc_rerank::internal::{Cascade, CascadeSettings, Outcome};
+use bbc_simd::internal::{Candidates, Measure};
 
+use super::part::{Part, Round, scoring_bytes};
 use super::plan::{Probing, Request};
-use super::query::{Probe, Query};
+use super::query::{Query, lap};
 use super::reuse::first;
+use super::route::{ROUTED_TOGETHER, Routing};
 use crate::api::{Result, Stage};
 use crate::recall::SearchParams;
+use crate::threads::share_out;
 
-/// The windows of a sweep for each query of the group. A window then holds at most half of what one query reads,
-/// which stays in the last cache.
-const WINDOWS_PER_QUERY: usize = 2;
+/// A wave is planned to fill this share of the group's memory. On `tokens` at k = 100,000, anything from 0.15 to 0.3
+/// is equally fast.
+const WAVE_SHARE: f64 = 0.2;
+/// A wave that comes to fill this share is begun again, with half the queries.
+const MAX_WAVE_SHARE: f64 = 0.3;
+/// Arrays keep the size of the largest query that they have served, and are freed once they hold this share.
+const MAX_HELD_SHARE: f64 = 0.45;
+/// The LUTs and vectors of more queries would leave the L2 cache. On `floats` at k = 10,000, 512 take a tenth
+/// longer than 128, and on `tokens` at k = 100 a tenth less.
+const MAX_WAVE_QUERIES: usize = 256;
+/// Waves are added until their outcomes, and the scoring of those, fill this share.
+const OUTCOME_SHARE: f64 = 0.5;
+/// Until a wave has shown better, a query is taken to keep so many candidates for each result, and the rows of so
+/// many lists.
+const CANDIDATES_PER_RESULT: usize = 4;
+const FIRST_LISTS: usize = 8;
+/// What a planner and a join keep for a candidate list.
+const BYTES_PER_CANDIDATE_LIST: usize = 28;
 
-/// How a query lies to a list that it has scanned.
-#[derive(Clone, Copy, Debug)]
-struct Scanned {
-    list: ListId,
-    terms: (ListQuery, Estimator),
-}
-
-/// A list, a query that wants it, and the cost of its centroid.
-#[derive(Clone, Copy, Debug)]
-struct Visit {
-    list: ListId,
-    query: u32,
-    cost: f32,
-}
-
-/// One query's way through the pipeline.
+/// One thread's memory for the steps that go query by query.
 #[derive(Debug, Default)]
-struct State {
-    planner: ProbePlanner,
-    cascade: Cascade<Scanned>,
-    outcome: Outcome,
-    refined_runs: usize,
+struct Scratch {
+    routing: Routing,
+    planner: PlannerScratch,
+    sketches: SketchReader,
+    selector: Selector,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct CascadeSearch {
-    states: Vec<State>,
-    visits: Vec<Visit>,
-    costs: Vec<f32>,
-    planner: PlannerScratch,
-    cascade: CascadeScratch,
-    sketches: SketchReader,
-    refiner: Refiner,
+    planners: Vec<ProbePlanner>,
+    rounds: Vec<Round>,
+    parts: Vec<Part>,
+    scratch: Vec<Scratch>,
 }
 
-impl CascadeSearch {
-    /// The outcome of each query, with all the costs that it needs.
-    pub(super) fn run(
-        &mut self,
-        request: &Request<'_>,
-        params: SearchParams,
-        probing: Probing,
-        queries: &mut [Query],
-    ) -> Result<impl Iterator<Item = &Outcome> + use<'_>> {
-        self.start(request, params, probing, queries);
-        while self.plan_visits(request, queries) {
-            self.scan(request, params.margins().reject, queries)?;
-        }
-        for (query, state) in queries.iter_mut().zip(&mut self.states) {
-            state.cascade.split(|scanned| scanned.list.0, &mut state.outcome, &mut self.cascade);
-            query.stats.times.lap(Stage::Collect);
-        }
-        if request.data.space.has_fine_codes {
-            self.refine(request, queries)?;
-        }
-        self.score(request, queries)?;
-        Ok(self.states.iter().map(|state| &state.outcome))
-    }
+/// What the waves of a group share.
+#[derive(Clone, Copy)]
+pub(super) struct Pass<'a> {
+    request: &'a Request<'a>,
+    settings: CascadeSettings,
+    budget: Budget,
+    probing: Probing,
+    threads: usize,
+    memory: usize,
+    /// About the memory that a query takes in a wave.
+    query_bytes: usize,
+}
 
-    fn start(
-        &mut self,
-        request: &Request<'_>,
+impl<'a> Pass<'a> {
+    pub(super) fn new(
+        request: &'a Request<'a>,
         params: SearchParams,
         probing: Probing,
-        queries: &mut [Query],
-    ) {
+        (threads, memory): (usize, usize),
+    ) -> Self {
         let Request { data, target, output, eligible, .. } = *request;
-        let (measure, refines) = (data.space.settings.measure(), data.space.has_fine_codes);
-        let min_cost = if measure == Measure::SquaredDistance { 0.0 } else { f32::MIN };
+        let min_cost = if data.space.settings.measure() == Measure::SquaredDistance { 0.0 } else { f32::MIN };
+        let refines = data.space.has_fine_codes;
         let settings = CascadeSettings { target, output, margins: params.margins(), refines, min_cost };
         let inverse_selectivity = data.len() as f64 / eligible.len() as f64;
         let budget = Budget {
@@ -98,133 +88,192 @@ impl CascadeSearch {
             candidate_lists: params.candidate_lists(target.k as f64 * inverse_selectivity),
             missed_share: params.missed_share(),
         };
-        for (state, query) in first(&mut self.states, queries.len()).iter_mut().zip(queries) {
-            query.route(request);
-            state.cascade.start(settings);
-            state.refined_runs = 0;
-            match probing {
-                Probing::Fixed(nprobe) => state.planner.start_fixed(query.routes(request), nprobe, target.k),
-                Probing::Forecast => {
-                    let wanted = state.planner.start(query.routes(request), budget, &mut self.planner);
-                    let (lists, forecasts) = (ListId::numbers(wanted.lists), (wanted.means, wanted.inv_std));
-                    self.sketches.read(
-                        &data.lists.sketches(measure),
-                        (&query.lut, query.squared_norm),
-                        lists,
-                        forecasts,
-                    );
-                }
+        let candidates = CANDIDATES_PER_RESULT * target.k + FIRST_LISTS * eligible.len() / data.lists.len();
+        let mut pass = Self { request, settings, budget, probing, threads, memory, query_bytes: 0 };
+        pass.expect(Candidates::ROW_BYTES * candidates.min(eligible.len()));
+        pass
+    }
+
+    fn expect(&mut self, candidate_bytes: usize) {
+        let lists = self.budget.candidate_lists.min(self.request.data.lists.len());
+        self.query_bytes = candidate_bytes + BYTES_PER_CANDIDATE_LIST * lists;
+    }
+
+    fn share(&self, share: f64) -> usize {
+        (share * self.memory as f64) as usize
+    }
+}
+
+impl CascadeSearch {
+    /// Finds the [`outcomes`](Self::outcomes) of as many of the first `queries` as fit, and returns their number.
+    pub(super) fn run(&mut self, pass: &mut Pass<'_>, queries: &mut [Query]) -> Result<usize> {
+        self.parts.resize_with(pass.threads, Part::default);
+        self.scratch.resize_with(pass.threads, Scratch::default);
+        let (mut done, mut outcome_bytes) = (0, 0);
+        while done < queries.len() && outcome_bytes <= pass.share(OUTCOME_SHARE) {
+            let (left, max_len) = (queries.len() - done, pass.share(WAVE_SHARE) / pass.query_bytes);
+            let len = left.div_ceil(left.div_ceil(max_len.clamp(1, MAX_WAVE_QUERIES)));
+            let wave = &mut queries[done..done + len];
+            if !self.scan(pass, wave)? {
+                pass.query_bytes = pass.share(WAVE_SHARE) / (len / 2) + 1;
+                continue;
             }
+            pass.expect(self.parts.iter().map(|part| part.candidate_bytes).sum::<usize>() / len);
+            self.split(pass, wave, done)?;
+            for (number, query) in (done..).zip(wave) {
+                for outcome in self.parts.iter_mut().map(|part| &mut part.outcomes[number]) {
+                    let rows: usize =
+                        outcome.to_score(pass.settings.output).iter().map(|scored| scored.rows.len()).sum();
+                    query.stats.reranked += rows;
+                    outcome_bytes += outcome.row_bytes();
+                }
+                outcome_bytes += scoring_bytes(pass.request.data, &query.stats);
+            }
+            done += len;
         }
+        let queries = &mut queries[..done];
+        self.parts.iter_mut().for_each(|part| part.outcomes.truncate(done));
+        share_out(&mut self.scratch, self.parts.iter_mut(), |_, part| part.score(pass.request, queries))?;
+        lap(queries, Stage::Rerank);
+        Ok(done)
     }
 
-    /// Gathers the lists that the planners name, and returns whether there are any.
-    fn plan_visits(&mut self, request: &Request<'_>, queries: &mut [Query]) -> bool {
-        self.visits.clear();
-        for ((number, query), state) in (0..).zip(queries).zip(&self.states) {
-            let lists = state.planner.round();
-            query.centroid_costs(request.data, lists, &mut self.costs);
-            self.visits.extend(lists.iter().zip(&self.costs).map(|(&list, &cost)| Visit {
-                list,
-                query: number,
-                cost,
-            }));
-            query.stats.times.lap(Stage::Route);
-        }
-        self.visits.sort_unstable_by_key(|visit| (visit.list, visit.query));
-        !self.visits.is_empty()
+    pub(super) fn outcomes(&self, query: usize) -> impl Iterator<Item = &Outcome> {
+        self.parts.iter().map(move |part| &part.outcomes[query])
     }
 
-    /// Scans one round, and plans the next.
-    fn scan(&mut self, request: &Request<'_>, margin: f32, queries: &mut [Query]) -> Result<()> {
-        for (at, &Visit { list, query, cost }) in self.visits.iter().enumerate() {
-            request.progress.check()?;
-            let (query, cascade) = (&mut queries[query as usize], &mut self.states[query as usize].cascade);
-            let next = self.visits.get(at + 1).map(|visit| visit.list).filter(|&next| next != list);
-            let probe = Probe { list, cost, next, limit: cascade.threshold(), margin };
-            cascade.push(|kept| Scanned { list, terms: query.scan(request, probe, kept) });
-        }
-        for (query, state) in queries.iter_mut().zip(&mut self.states) {
-            if !state.planner.round().is_empty() {
-                query.stats.times.lap(Stage::Scan);
-                let threshold = state.cascade.tighten(&mut self.cascade);
+    /// Scans round after round. Returns false if the candidates of several queries outgrow their memory.
+    fn scan(&mut self, pass: &Pass<'_>, queries: &mut [Query]) -> Result<bool> {
+        self.start(pass, queries)?;
+        let max_bytes =
+            if queries.len() == 1 { usize::MAX } else { pass.share(MAX_WAVE_SHARE) / pass.threads };
+        while self.planners.iter().any(|planner| !planner.round().is_empty()) {
+            lap(queries, Stage::Route);
+            share_out(
+                &mut self.scratch,
+                (0..pass.threads as u32).zip(&mut self.parts),
+                |_, (number, part)| {
+                    let rounds = (0..).zip(&self.planners);
+                    let lists = rounds
+                        .flat_map(|(query, planner)| planner.round().iter().map(move |&list| (query, list)));
+                    let own = lists.filter(|(_, list)| list.0 % pass.threads as u32 == number);
+                    part.scan(
+                        pass.request,
+                        (queries, &self.rounds),
+                        own,
+                        (pass.settings.margins.reject, max_bytes),
+                    )
+                },
+            )?;
+            if self.parts.iter().any(|part| part.candidate_bytes > max_bytes) {
+                return Ok(false);
+            }
+            lap(queries, Stage::Scan);
+            let states = queries.iter_mut().zip(&mut self.planners).zip(&mut self.rounds).enumerate();
+            let probing = states.filter(|(_, ((_, planner), _))| !planner.round().is_empty());
+            share_out(&mut self.scratch, probing, |scratch, (number, ((query, planner), round))| {
+                let threshold = Cascade::threshold(
+                    self.parts.iter().map(|part| &part.cascades[number]),
+                    &mut scratch.selector,
+                );
                 query.stats.times.lap(Stage::Collect);
-                state.planner.advance(threshold, &mut self.planner);
-            }
-        }
-        Ok(())
-    }
-
-    fn refine(&mut self, request: &Request<'_>, queries: &mut [Query]) -> Result<()> {
-        let data = request.data;
-        let fine_codes = data.rows.column(Column::Fine, Access::Scattered);
-        let centre = |run: &Run<Scanned>| data.lists.centre(run.source.list).values;
-        for end in window_ends(queries.len(), data.lists.len()) {
-            request.progress.check()?;
-            for (query, State { cascade, refined_runs, .. }) in queries.iter_mut().zip(&mut self.states) {
-                let (runs, Candidates { estimates, deviations, rows }) = cascade.to_refine();
-                while let Some(run) = runs.get(*refined_runs).filter(|run| run.source.list.index() < end) {
-                    if let Some(later) = runs.get(*refined_runs + 2) {
-                        prefetch(bytemuck::cast_slice(centre(later)));
-                    }
-                    let codes = Gather::new(fine_codes, rows).span(run.span.clone());
-                    let targets = (&mut estimates[run.span.clone()], &mut deviations[run.span.clone()]);
-                    self.refiner.refine(
-                        &data.space.codec,
-                        (&query.rotated, centre(run)),
-                        run.source.terms,
-                        &codes,
-                        targets,
-                    );
-                    *refined_runs += 1;
+                // A guess that holds has dropped only rows that the split would reject, so it changes no result.
+                round.is_repeated = threshold > round.limit && round.limit < round.threshold;
+                if round.is_repeated {
+                    round.limit = round.threshold;
+                    return Ok(());
                 }
-                query.stats.refined = rows.len();
-                query.stats.times.lap(Stage::Refine);
-            }
+                let rows =
+                    planner.round().iter().map(|list| pass.request.eligible.counts()[list.index()] as usize);
+                query.stats.scanned += rows.sum::<usize>();
+                query.stats.lists += planner.round().len();
+                planner.advance(threshold, &mut scratch.planner);
+                (round.threshold, round.limit) =
+                    (threshold, planner.guess_next_threshold(threshold, &mut scratch.planner));
+                Ok(())
+            })?;
         }
-        for (query, state) in queries.iter_mut().zip(&mut self.states) {
-            state.cascade.split_refined(&mut state.outcome, &mut self.cascade);
-            query.stats.times.lap(Stage::Collect);
-        }
-        Ok(())
+        Ok(true)
     }
 
-    fn score(&mut self, request: &Request<'_>, queries: &mut [Query]) -> Result<()> {
-        let slots = request.data.rows.slots();
-        for end in window_ends(queries.len(), slots) {
-            request.progress.check()?;
-            for (query, state) in queries.iter_mut().zip(&mut self.states) {
-                for Scored { rows, costs } in state.outcome.to_score(request.output) {
-                    // Added rows lie out of order, so the last window takes all that are left.
-                    let (start, waiting) = (costs.len(), &rows[costs.len()..]);
-                    let count = match end == slots {
-                        true => waiting.len(),
-                        false => waiting.iter().take_while(|&&slot| (slot as usize) < end).count(),
-                    };
-                    if count > 0 {
-                        query.rerank_span(
-                            request.data,
-                            Slot::from_numbers(rows),
-                            start..start + count,
-                            costs,
-                        );
+    /// Routes the queries, and plans their first rounds.
+    fn start(&mut self, pass: &Pass<'_>, queries: &mut [Query]) -> Result<()> {
+        let (request, count) = (pass.request, queries.len());
+        self.planners.resize_with(count, ProbePlanner::default);
+        let radius = request.target.radius;
+        self.rounds.clear();
+        self.rounds.resize(count, Round { threshold: radius, limit: radius, is_repeated: false });
+        for part in &mut self.parts {
+            if part.cascades.iter().map(Cascade::capacity_bytes).sum::<usize>()
+                > pass.share(MAX_HELD_SHARE) / pass.threads
+            {
+                part.cascades.clear();
+            }
+            part.cascades.resize_with(count, Cascade::default);
+            part.cascades.iter_mut().for_each(|cascade| cascade.start(pass.settings));
+            part.candidate_bytes = 0;
+        }
+        let sketches = request.data.lists.sketches(request.data.space.settings.measure());
+        let tiles = queries.chunks_mut(ROUTED_TOGETHER).zip(self.planners.chunks_mut(ROUTED_TOGETHER));
+        share_out(&mut self.scratch, tiles, |scratch, (queries, planners)| {
+            scratch.routing.route(request, queries);
+            for (number, (query, planner)) in queries.iter_mut().zip(planners).enumerate() {
+                (query.stats.lists, query.stats.scanned) = (0, 0);
+                let routes = scratch.routing.routes(request, number);
+                match pass.probing {
+                    Probing::Fixed(nprobe) => planner.start_fixed(routes, nprobe, request.target.k),
+                    Probing::Forecast => {
+                        let wanted = planner.start(routes, pass.budget, &mut scratch.planner);
+                        let (lists, forecasts) =
+                            (ListId::numbers(wanted.lists), (wanted.means, wanted.inv_std));
+                        scratch.sketches.read(&sketches, (&query.lut, query.squared_norm), lists, forecasts);
                     }
                 }
             }
+            request.progress.check()
+        })
+    }
+
+    /// Turns a wave's candidates into the outcomes from `done` on.
+    fn split(&mut self, pass: &Pass<'_>, queries: &mut [Query], done: usize) -> Result<()> {
+        let Self { parts, scratch, rounds, .. } = self;
+        let split_all = |parts: &mut [Part],
+                         scratch: &mut [Scratch],
+                         rounds: &[Round],
+                         split: fn(&mut _, f32, &mut _)| {
+            share_out(scratch, parts.iter_mut(), |_, Part { cascades, outcomes, .. }| {
+                let outcomes = &mut first(outcomes, done + rounds.len())[done..];
+                for ((cascade, outcome), round) in cascades.iter_mut().zip(outcomes).zip(rounds) {
+                    split(cascade, round.threshold, outcome);
+                }
+                Ok(())
+            })
+        };
+        split_all(parts, scratch, rounds, Cascade::split)?;
+        lap(queries, Stage::Collect);
+        if !pass.settings.refines {
+            return Ok(());
         }
+        share_out(scratch, parts.iter_mut(), |_, part| part.refine(pass.request, queries))?;
+        lap(queries, Stage::Refine);
+        share_out(
+            scratch,
+            queries.iter_mut().zip(&mut *rounds).enumerate(),
+            |scratch, (number, (query, round))| {
+                let cascades = parts.iter().map(|part| &part.cascades[number]);
+                query.stats.refined = cascades.clone().map(|cascade| cascade.band().1.len()).sum();
+                round.threshold = Cascade::threshold(cascades, &mut scratch.selector);
+                Ok(())
+            },
+        )?;
+        split_all(parts, scratch, rounds, Cascade::split_refined)?;
+        lap(queries, Stage::Collect);
         Ok(())
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        let bytes = |state: &State| {
-            state.planner.capacity_bytes() + state.cascade.capacity_bytes() + state.outcome.capacity_bytes()
-        };
-        self.states.iter().map(bytes).sum::<usize>() + self.cascade.capacity_bytes()
+        self.planners.iter().map(ProbePlanner::capacity_bytes).sum::<usize>()
+            + self.parts.iter().map(Part::capacity_bytes).sum::<usize>()
+            + self.scratch.iter().map(|scratch| scratch.selector.capacity_bytes()).sum::<usize>()
     }
-}
-
-/// Where the windows of a sweep over `len` lists or slots end.
-fn window_ends(queries: usize, len: usize) -> impl Iterator<Item = usize> {
-    let windows = WINDOWS_PER_QUERY * (queries - 1) + 1;
-    (1..=windows).map(move |window| window * len / windows)
 }

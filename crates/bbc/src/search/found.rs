@@ -1,25 +1,34 @@
 //! The last stage of every pipeline: from rows that are accepted or scored to exactly k ids, in order if asked.
 
-use bbc_collector::internal::{Kept, Sorter};
-use bbc_rerank::internal::{Outcome, Output, Scored, Target};
-use bbc_storage::internal::{Ids, Slot};
+use bbc_collector::internal::Kept;
+use bbc_rerank::internal::{Output, Scored, Target};
+use bbc_storage::internal::Slot;
 
+use super::order::{Orderer, write_in_order};
 use super::plan::Request;
 use super::query::Query;
-use crate::api::Stage;
+use crate::api::{Result, Stage};
+use crate::data::Data;
+
+/// Slots are ordered through a bit for each of the index, unless that is more than so many for each result.
+const MAX_BITS_PER_SLOT: usize = 1024;
 
 /// The top k are the `accepted` rows, and then the best of the `scored` ones.
 #[derive(Debug, Default)]
 pub(crate) struct Found {
-    pub(crate) accepted: Vec<u32>,
+    accepted: Vec<u32>,
     /// Costs, labelled with their slots.
     pub(crate) scored: Kept,
-    ids: Vec<i64>,
-    sorter: Sorter,
+    /// One for each thread that may order the result.
+    orderers: Vec<Orderer>,
+    /// A bit for each slot, all clear between uses.
+    marks: Vec<u64>,
 }
 
 impl Found {
-    pub(super) fn clear(&mut self) {
+    /// Begins a result, which so many threads may put in order.
+    pub(super) fn start(&mut self, threads: usize) {
+        self.orderers.resize_with(threads, Orderer::default);
         self.accepted.clear();
         self.scored.clear();
     }
@@ -30,8 +39,8 @@ impl Found {
         self.scored.scores.extend_from_slice(costs);
     }
 
-    pub(super) fn take(&mut self, outcome: &Outcome) {
-        for Scored { rows, costs } in outcome.parts() {
+    pub(super) fn take(&mut self, parts: &[Scored]) {
+        for Scored { rows, costs } in parts {
             let (scored, accepted) = rows.split_at(costs.len());
             self.extend(accepted, scored, costs);
         }
@@ -43,11 +52,27 @@ impl Found {
         self.scored.count().min(target.k)
     }
 
-    /// Keeps `k` rows in all, the lowest ids among equals, and returns the cost that a row must not exceed to
-    /// join them.
-    pub(crate) fn keep_best(&mut self, k: usize, ids: Ids<'_>) -> f32 {
-        self.accepted.truncate(k);
-        self.scored.keep_best(k - self.accepted.len(), |slot| ids.get(Slot(slot)))
+    /// The slots of the best `k` rows, the lowest ids among equals. They come in rising order, since the order in
+    /// which they were found depends on the threads.
+    pub(crate) fn best_slots(&mut self, data: &Data, k: usize) -> &[Slot] {
+        let (slots, ids) = (&mut self.accepted, data.rows.ids());
+        slots.truncate(k);
+        self.scored.keep_best(k - slots.len(), |slot| ids.get(Slot(slot)));
+        slots.extend_from_slice(&self.scored.labels);
+        if data.rows.slots() > MAX_BITS_PER_SLOT * slots.len() {
+            slots.sort_unstable();
+            return Slot::from_numbers(slots);
+        }
+        self.marks.resize(data.rows.slots().div_ceil(64), 0);
+        slots.drain(..).for_each(|slot| self.marks[slot as usize / 64] |= 1 << (slot % 64));
+        for (first, marks) in (0..).step_by(64).zip(&mut self.marks) {
+            let mut marks = std::mem::take(marks);
+            while marks != 0 {
+                slots.push((first + u64::from(marks.trailing_zeros())) as u32);
+                marks &= marks - 1;
+            }
+        }
+        Slot::from_numbers(slots)
     }
 
     /// Fills `ids`, and unless only those are asked for, `scores`.
@@ -57,14 +82,12 @@ impl Found {
         query: &mut Query,
         scores: &mut [f32],
         ids: &mut [i64],
-    ) {
+    ) -> Result<()> {
         let (data, stored_ids, k) = (request.data, request.data.rows.ids(), ids.len());
         if request.output == Output::Ids {
-            self.keep_best(k, stored_ids);
+            let slots = self.best_slots(data, k);
             query.stats.times.lap(Stage::Collect);
-            let (accepted, others) = ids.split_at_mut(self.accepted.len());
-            stored_ids.gather(Slot::from_numbers(&self.accepted), accepted);
-            stored_ids.gather(Slot::from_numbers(&self.scored.labels), others);
+            stored_ids.gather(slots, ids);
         } else {
             let scored = &mut self.scored;
             scored.labels.extend_from_slice(&self.accepted);
@@ -75,18 +98,17 @@ impl Found {
                 scored.drop_above(worst.unwrap_or(f32::NEG_INFINITY));
             }
             query.stats.times.lap(Stage::Collect);
-            self.ids.resize(scored.count(), 0);
-            stored_ids.gather(Slot::from_numbers(&scored.labels), &mut self.ids);
-            let (order, settings) = (self.sorter.sort(&scored.scores, &self.ids), data.space.settings);
-            for ((score, id), (cost, found_id)) in scores.iter_mut().zip(ids).zip(order) {
-                (*score, *id) = (settings.flip(cost), found_id);
-            }
+            write_in_order(data, scored, &mut self.orderers, (scores, ids))?;
         }
         query.stats.times.lap(Stage::Order);
+        Ok(())
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        let Self { accepted, scored, ids, sorter } = self;
-        4 * accepted.capacity() + scored.capacity_bytes() + 8 * ids.capacity() + sorter.capacity_bytes()
+        let Self { accepted, scored, orderers, marks } = self;
+        4 * accepted.capacity()
+            + scored.capacity_bytes()
+            + 8 * marks.capacity()
+            + orderers.iter().map(Orderer::capacity_bytes).sum::<usize>()
     }
 }

@@ -1,72 +1,104 @@
 //! Taking a group of queries through the pipeline that their plan names.
 
-use super::cascade::CascadeSearch;
-use super::exact::ExactScratch;
+use super::cascade::{CascadeSearch, Pass};
+use super::exact::ExactSearch;
 use super::found::Found;
 use super::paper::PaperScratch;
 use super::plan::{Plan, Request};
 use super::query::Query;
-use super::reuse::first;
-use crate::api::Result;
+use super::route::Routing;
+use crate::api::{Result, Stage};
+use crate::threads::share_out;
 
-/// The memory of one thread's queries.
+/// A query, and what is to become of its result.
+pub(crate) trait Task: Send {
+    fn vector(&self) -> &[f32];
+
+    /// Changes the prepared query, where it differs from the others of its request.
+    fn adjust(&self, _: &mut Query) {}
+
+    fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()>;
+}
+
+/// The memory of one team of threads.
 #[derive(Debug, Default)]
-pub(crate) struct Group {
+pub(super) struct Group {
     queries: Vec<Query>,
+    /// One for each thread.
     found: Vec<Found>,
+    routing: Routing,
     cascade: CascadeSearch,
-    exact: ExactScratch,
+    exact: ExactSearch,
     paper: PaperScratch,
 }
 
-/// `count` results without rows.
-fn empty(found: &mut Vec<Found>, count: usize) -> &mut [Found] {
-    let found = first(found, count);
-    found.iter_mut().for_each(Found::clear);
-    found
-}
-
 impl Group {
-    /// Searches for each of `vectors`, and passes what it has found to `finish`, in order.
-    pub(crate) fn search(
+    /// Finishes all `tasks`, with so many threads and about so many bytes.
+    pub(super) fn search(
         &mut self,
         request: &Request<'_>,
-        vectors: &[f32],
-        mut finish: impl FnMut(&mut Query, &mut Found) -> Result<()>,
+        tasks: &mut [impl Task],
+        (threads, memory): (usize, usize),
     ) -> Result<()> {
-        let vectors = vectors.chunks_exact(request.data.dim());
-        let queries = first(&mut self.queries, vectors.len());
-        queries.iter_mut().zip(vectors).for_each(|(query, vector)| query.prepare(request, vector));
+        self.queries.resize_with(tasks.len(), Query::default);
+        self.found.resize_with(threads, Found::default);
+        for (query, task) in self.queries.iter_mut().zip(&*tasks) {
+            query.prepare(request, task.vector());
+            task.adjust(query);
+        }
+        let (mut queries, mut tasks, mut lists) = (&mut self.queries[..], tasks, Vec::new());
         match request.plan {
             Plan::Cascade { params, probing } => {
-                let outcomes = self.cascade.run(request, params, probing, queries)?;
-                queries.iter_mut().zip(outcomes).try_for_each(|(query, outcome)| {
-                    let found = &mut empty(&mut self.found, 1)[0];
-                    found.take(outcome);
-                    finish(query, found)
-                })
+                let mut pass = Pass::new(request, params, probing, (threads, memory));
+                while !tasks.is_empty() {
+                    let done = self.cascade.run(&mut pass, queries)?;
+                    let finished = tasks
+                        .split_off_mut(..done)
+                        .unwrap_or_default()
+                        .iter_mut()
+                        .zip(queries.split_off_mut(..done).unwrap_or_default());
+                    share_out(&mut self.found, finished.enumerate(), |found, (number, (task, query))| {
+                        found.start((threads / done).max(1));
+                        self.cascade.outcomes(number).for_each(|outcome| found.take(outcome.parts()));
+                        task.finish(request, query, found)
+                    })?;
+                }
+                return Ok(());
             }
-            Plan::Exact => {
-                let found = empty(&mut self.found, queries.len());
-                self.exact.scan(request, request.data.lists.ids(), queries, found)?;
-                queries.iter_mut().zip(found).try_for_each(|(query, found)| finish(query, found))
+            Plan::Paper(paper) => {
+                for (task, query) in tasks.iter_mut().zip(queries) {
+                    let (found, rows) =
+                        (&mut self.found[0], self.routing.nearest(request, query, paper.nprobe, &mut lists));
+                    query.stats.times.lap(Stage::Route);
+                    found.start(1);
+                    self.paper.search(request, paper, (&lists, rows), query, found)?;
+                    task.finish(request, query, found)?;
+                }
+                return Ok(());
             }
-            Plan::Flat { nprobe } => queries.iter_mut().try_for_each(|query| {
-                let found = &mut empty(&mut self.found, 1)[0];
-                self.exact.scan_nearest(request, nprobe, query, found)?;
-                finish(query, found)
-            }),
-            Plan::Paper(paper) => queries.iter_mut().try_for_each(|query| {
-                let found = &mut empty(&mut self.found, 1)[0];
-                self.paper.search(request, paper, query, found)?;
-                finish(query, found)
-            }),
+            Plan::Flat { nprobe } => {
+                let [query] = queries else {
+                    unreachable!("each query has lists of its own, and so a group")
+                };
+                self.routing.nearest(request, query, nprobe, &mut lists);
+                query.stats.times.lap(Stage::Route);
+            }
+            Plan::Exact => lists.extend(request.data.lists.ids()),
         }
+        self.exact.run(request, &lists, queries)?;
+        tasks.iter_mut().zip(queries).zip(&self.exact.kept).try_for_each(|((task, query), kept)| {
+            let found = &mut self.found[0];
+            found.start(1);
+            found.extend(&[], &kept.labels, &kept.scores);
+            task.finish(request, query, found)
+        })
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        self.cascade.capacity_bytes()
+        self.queries.iter().map(|query| Query::bytes(query.rotated.len())).sum::<usize>()
+            + self.cascade.capacity_bytes()
             + self.found.iter().map(Found::capacity_bytes).sum::<usize>()
+            + self.exact.capacity_bytes()
             + self.paper.capacity_bytes()
     }
 }

@@ -8,24 +8,73 @@ mod cascade;
 mod exact;
 mod found;
 mod group;
+mod join;
+mod order;
 mod paper;
+mod part;
 mod plan;
 mod pool;
 mod query;
 mod reuse;
+mod route;
+mod scan;
 
+use batch::SEARCH_MEMORY;
+pub(crate) use batch::run;
 use bbc_rerank::internal::Output;
 use bbc_storage::internal::zeroed;
 pub(crate) use found::Found;
-pub(crate) use group::Group;
+pub(crate) use group::Task;
 pub(crate) use plan::{Plan, Probing, Request};
 pub(crate) use pool::GroupPool;
-pub(crate) use query::{Probe, Query};
+pub(crate) use query::Query;
+pub(crate) use route::Routing;
+pub(crate) use scan::{Probe, Scanner};
 
 use crate::api::{
     Error, MAX_MAGNITUDE, NeighborIds, Neighbors, RangeOptions, Result, SearchOptions, Stats, Vectors,
 };
 use crate::data::Data;
+
+/// A query for the top k, and the places for its result.
+struct TopTask<'a> {
+    query: &'a [f32],
+    scores: &'a mut [f32],
+    ids: &'a mut [i64],
+    stats: &'a mut Stats,
+}
+
+impl Task for TopTask<'_> {
+    fn vector(&self) -> &[f32] {
+        self.query
+    }
+
+    fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
+        found.write(request, query, self.scores, self.ids)?;
+        *self.stats = query.stats;
+        request.progress.advance(1)
+    }
+}
+
+/// A query for a range, whose result has no size until it is found.
+struct RangeTask<'a> {
+    query: &'a [f32],
+    result: &'a mut Neighbors,
+}
+
+impl Task for RangeTask<'_> {
+    fn vector(&self) -> &[f32] {
+        self.query
+    }
+
+    fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
+        let k = found.within(request.target);
+        let (mut scores, mut ids) = (zeroed(k, 1)?, zeroed(k, 1)?);
+        found.write(request, query, &mut scores, &mut ids)?;
+        *self.result = Neighbors { found: NeighborIds { k, ids, stats: vec![query.stats] }, scores };
+        Ok(())
+    }
+}
 
 pub(crate) fn range(
     data: &Data,
@@ -36,17 +85,10 @@ pub(crate) fn range(
     one_query(data, query)?.check(data.dim(), MAX_MAGNITUDE, 0)?;
     let filtered = data.filtered(&options.scope);
     let request = Request::for_range(data, options, filtered.as_deref().unwrap_or(&data.live))?;
-    let (mut scores, mut ids, mut stats) = (Vec::new(), Vec::new(), Stats::default());
-    groups.with(|group| {
-        group.search(&request, query, |query, found| {
-            let k = found.within(request.target);
-            (scores, ids) = (zeroed(k, 1)?, zeroed(k, 1)?);
-            found.write(&request, query, &mut scores, &mut ids);
-            stats = query.stats;
-            Ok(())
-        })
-    })?;
-    Ok(Neighbors { found: NeighborIds { k: ids.len(), ids, stats: vec![stats] }, scores })
+    let mut result =
+        Neighbors { found: NeighborIds { k: 0, ids: Vec::new(), stats: Vec::new() }, scores: Vec::new() };
+    run(&request, groups, std::iter::once(RangeTask { query, result: &mut result }), (1, SEARCH_MEMORY))?;
+    Ok(result)
 }
 
 pub(crate) fn one_query<'a>(data: &Data, query: &'a [f32]) -> Result<Vectors<'a>> {
@@ -64,7 +106,8 @@ pub(crate) fn top_k(
     options: &SearchOptions,
 ) -> Result<Neighbors> {
     queries.check(data.dim(), MAX_MAGNITUDE, 0)?;
-    let threads = options.work.thread_count(queries.len())?;
+    let shares = options.k.min(data.len()) / batch::MIN_RESULTS_PER_THREAD;
+    let threads = options.work.thread_count(queries.len() * shares.max(1))?;
     let filtered = data.filtered(&options.scope);
     let request = Request::new(data, options, output, filtered.as_deref().unwrap_or(&data.live))?;
     let k = request.target.k;
@@ -76,13 +119,13 @@ pub(crate) fn top_k(
     if k > 0 && !queries.is_empty() {
         let mut score_parts = scores.chunks_mut(k);
         let parts = queries.values().chunks(data.dim()).zip(ids.chunks_mut(k)).zip(&mut stats);
-        let jobs = parts.map(|((query, ids), stats)| batch::Job {
+        let tasks = parts.map(|((query, ids), stats)| TopTask {
             query,
             scores: score_parts.next().unwrap_or_default(),
             ids,
             stats,
         });
-        batch::run(&request, groups, jobs, threads)?;
+        run(&request, groups, tasks, (threads, options.memory.unwrap_or(SEARCH_MEMORY)))?;
     }
     Ok(Neighbors { found: NeighborIds { k, ids, stats }, scores })
 }

@@ -9,13 +9,13 @@ use bbc_storage::internal::Slot;
 
 use super::found::Found;
 use super::plan::{Paper, Request};
-use super::query::{Probe, Query};
+use super::query::Query;
+use super::scan::{Probe, Scanner};
 use crate::api::{Method, Quantizer, Result, Stage};
 
 #[derive(Debug, Default)]
 pub(super) struct PaperScratch {
-    lists: Vec<ListId>,
-    costs: Vec<f32>,
+    scanner: Scanner,
     kept: Candidates,
     greedy: Greedy,
     minimal: Minimal,
@@ -29,14 +29,12 @@ impl PaperScratch {
         &mut self,
         request: &Request<'_>,
         paper: Paper,
+        (lists, total): (&[ListId], usize),
         query: &mut Query,
         found: &mut Found,
     ) -> Result<()> {
         let (data, k) = (request.data, request.target.k);
-        query.route(request);
-        let total = query.routes(request).nearest(paper.nprobe, k, &mut self.lists);
-        query.centroid_costs(data, &self.lists, &mut self.costs);
-        query.stats.times.lap(Stage::Route);
+        (query.stats.lists, query.stats.scanned) = (lists.len(), total);
 
         let reranker: &mut dyn Reranker = match (paper.method, data.space.settings.quantizer) {
             (Method::Greedy, _) => {
@@ -63,12 +61,11 @@ impl PaperScratch {
             }
         };
         let margin = if data.space.settings.quantizer == Quantizer::RaBitQ { BOUND_MARGIN } else { 0.0 };
-        for (at, (&list, &cost)) in self.lists.iter().zip(&self.costs).enumerate() {
+        for (at, &list) in lists.iter().enumerate() {
             request.progress.check()?;
             self.kept.clear();
-            let probe =
-                Probe { list, cost, next: self.lists.get(at + 1).copied(), limit: reranker.limit(), margin };
-            query.scan(request, probe, &mut self.kept);
+            let probe = Probe::only(list, lists.get(at + 1).copied(), margin);
+            self.scanner.scan(request, probe, [(query, reranker.limit(), &mut self.kept)]);
             query.stats.times.lap(Stage::Scan);
             let Candidates { estimates, deviations, rows } = &self.kept;
             let scanned = request.eligible.counts()[list.index()] as usize;

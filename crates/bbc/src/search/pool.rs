@@ -4,8 +4,8 @@ use std::sync::Mutex;
 
 use super::group::Group;
 
-/// A group that has grown beyond this is freed after its call.
-const MAX_KEPT_BYTES: usize = 256 << 20;
+/// Groups that have grown beyond this are freed after their call. It is enough for a query at k = 200,000.
+const MAX_KEPT_BYTES: usize = 64 << 20;
 
 /// The groups of an index that no call is using. The lock is never waited for: a fork may have left it
 /// locked for good, and a new group will do.
@@ -13,13 +13,14 @@ const MAX_KEPT_BYTES: usize = 256 << 20;
 pub(crate) struct GroupPool(Mutex<Vec<Group>>);
 
 impl GroupPool {
-    pub(crate) fn with<R>(&self, work: impl FnOnce(&mut Group) -> R) -> R {
-        let mut group = self.0.try_lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
-        let result = work(&mut group);
-        if group.capacity_bytes() <= MAX_KEPT_BYTES
+    pub(super) fn with<R>(&self, count: usize, work: impl FnOnce(&mut [Group]) -> R) -> R {
+        let take = |_| self.0.try_lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
+        let mut groups: Vec<_> = (0..count).map(take).collect();
+        let result = work(&mut groups);
+        if groups.iter().map(Group::capacity_bytes).sum::<usize>() <= MAX_KEPT_BYTES
             && let Ok(mut idle) = self.0.try_lock()
         {
-            idle.push(group);
+            idle.append(&mut groups);
         }
         result
     }
