@@ -1,4 +1,4 @@
-"""What side_by_side.py's `--measure` times: batches, opening, filters, changes, builds, list counts and growth.
+"""What side_by_side.py's `--measure` times: batches, memory, opening, filters, changes, builds, list counts, growth.
 
 Searches are at k = 10,000 and the default recall, on one thread unless a line says otherwise.
 Things that are compared take turns, and each time is the median of its turns.
@@ -31,8 +31,13 @@ def in_turns(*works: Callable[[], object]) -> list[float]:
     return [statistics.median(times) for times in zip(*turns, strict=True)]
 
 
-def one_by_one(index: Any, queries: Any, **options: Any) -> Callable[[], list[Any]]:
-    return lambda: [index.search(query, K, threads=1, **options) for query in queries]
+def singly(index: Any, queries: Any, k: int, **options: Any) -> None:
+    for query in queries:
+        index.search(query, k, **options)
+
+
+def one_by_one(index: Any, queries: Any, **options: Any) -> Callable[[], None]:
+    return partial(singly, index, queries, K, threads=1, **options)
 
 
 def recall(found: Any, truth: Any) -> float:
@@ -44,12 +49,36 @@ def own_recall(index: Any, queries: Any) -> float:
 
 
 def batch(data: Any, build: Build) -> None:
-    index, queries = build(data), np.load(data.folder / "query.npy")
-
-    single, one, two = in_turns(
-        one_by_one(index, queries), *(partial(index.search, queries, K, threads=n) for n in (1, 2))
+    index, queries = build(data), data.batch
+    for k in (K, 10 * K):
+        single, both, one, two = in_turns(
+            *(partial(singly, index, data.queries, k, threads=n) for n in (1, 2)),
+            *(partial(index.search, queries, k, threads=n) for n in (1, 2)),
+        )
+        gain = single / len(data.queries) / (one / len(queries))
+        print(f"k = {k}: a batch of {len(queries)} is {gain:.2f} x single calls", end="")
+        print(f"; two threads over one: a batch {one / two:.2f} x, one query {single / both:.2f} x", flush=True)
+    many = np.array(data.base[np.random.default_rng(0).choice(len(data.base), 100_000, replace=False)])
+    single, one = in_turns(
+        partial(singly, index, many[:10_000], 100, threads=1), partial(index.search, many, 100, threads=1)
     )
-    print(f"batch of {len(queries)}: {single / one:.2f} x single calls; two threads {one / two:.2f} x one")
+    print(f"k = 100: a batch of {len(many)} is {10 * single / one:.2f} x single calls")
+
+
+def memory(data: Any, build: Build) -> None:
+    """The resident memory of batches beyond their results, as Linux counts it."""
+
+    def megabytes(field: str) -> float:
+        return int(Path("/proc/self/status").read_text().split(field + ":")[1].split()[0]) * 1024 / 1e6
+
+    index = build(data)
+    for count, k, target in [(100_000, 100, 0.95), (10_000, 2_000, 0.95), (2_000, 100_000, 0.95), (500, 100_000, 1.0)]:
+        queries = np.array(data.base[:: len(data.base) // count][:count])
+        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+        before = megabytes("VmRSS")
+        index.search(queries, k, recall=target)
+        peak, after = megabytes("VmHWM") - before - 12 * count * k / 1e6, megabytes("VmRSS") - before
+        print(f"{count} queries, k = {k}, recall {target}: {peak:.0f} MB at most, {after:.0f} MB after", flush=True)
 
 
 def opening(data: Any, build: Build) -> None:
@@ -137,9 +166,9 @@ def changes(data: Any, build: Build) -> None:
     report("20% replaced", index)
     batches = [base[np.sort(rng.choice(len(base), 1000))] for _ in range(11)]
     at_once = [seconds(partial(index.add, rows)) for rows in batches[1:]]
-    singly = sum(seconds(partial(index.add, row[None])) for row in batches[0])
+    apart = sum(seconds(partial(index.add, row[None])) for row in batches[0])
     print(f"add 1,000: median {1000 * statistics.median(at_once):.0f} ms, most {1000 * max(at_once):.0f} ms", end="")
-    print(f"; one at a time {1000 * singly:.0f} ms")
+    print(f"; one at a time {1000 * apart:.0f} ms")
     index.remove(np.arange(len(base), len(index)))
     index.compact()
     report("compacted", index)
@@ -207,6 +236,7 @@ def scaling(data: Any, _: Build) -> None:
 
 MEASUREMENTS: dict[str, Callable[[Any, Build], None]] = {
     "batch": batch,
+    "memory": memory,
     "open": opening,
     "filter": filters,
     "change": changes,

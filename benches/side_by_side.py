@@ -8,6 +8,7 @@ The folder holds base.npy and query.npy. Ground truth, the peers' indexes and th
 settings are cached in its cache/ folder; bbc is built and tuned afresh on every run.
 A peer starts from its entry in settings.json, and is tuned only if that misses the recall.
 A system's time is the median of rounds that take all systems in turn. Metric: L2.
+`gemm` is exact search as people write it with NumPy: a matrix product, then the top k.
 `--measure` times other things than single searches: see operations.py.
 """
 
@@ -30,6 +31,7 @@ Array = Any  # Faiss and ScaNN have no types for what they return.
 
 QUERIES = 100
 ROUNDS = 5
+GEMM_SCORES = 500_000_000
 OVERSHOOT = 0.004
 DIAL_STEPS = 2000
 RERANK_FACTORS = (1.15, 1.3, 1.6, 2, 3, 5, 8, 14, 30)
@@ -48,6 +50,15 @@ class Data:
     @cached_property
     def queries(self) -> Array:
         return np.load(self.folder / "query.npy")[:QUERIES]
+
+    @cached_property
+    def batch(self) -> Array:
+        """All queries. Recall is taken on the first of them, which are `queries`."""
+        return np.load(self.folder / "query.npy")
+
+    @property
+    def is_unit(self) -> bool:
+        return bool(np.allclose(np.linalg.norm(self.base[:1000], axis=1), 1, atol=1e-3))
 
     @property
     def lists(self) -> int:
@@ -88,7 +99,7 @@ class Data:
 
     def recall(self, found: Any, k: int) -> float:
         hits = 0
-        for ids, truth in zip(found, self.truth, strict=True):
+        for ids, truth in zip(found[:QUERIES], self.truth, strict=True):
             hits += np.isin(truth[:k], np.asarray(ids, np.int64)[:k], kind="table").sum()
         return float(hits / (k * len(self.truth)))
 
@@ -122,7 +133,7 @@ def scann_system(data: Data, int8: bool) -> System:
 
     path = data.cached("scann-int8" if int8 else "scann")
     if not path.exists():
-        unit = np.allclose(np.linalg.norm(data.base[:1000], axis=1), 1, atol=1e-3)
+        unit = data.is_unit
         builder = scann.builder(np.array(data.base), 10, "dot_product" if unit else "squared_l2")
         builder = builder.tree(data.lists, 10, training_sample_size=64 * data.lists)
         builder = builder.score_ah(2, anisotropic_quantization_threshold=0.2 if unit else float("nan"))
@@ -153,6 +164,46 @@ def rabitqlib_system(data: Data, bits: int) -> System:
     return System(lambda queries, k, nprobe, _: index.search(queries, k, nprobe, num_threads=1)[0])
 
 
+def lorann_system(data: Data) -> System:
+    import lorann
+
+    path, dim = data.cached("lorann.index"), data.base.shape[1]
+    if not path.exists():
+        distance = lorann.IP if data.is_unit else lorann.L2
+        built = lorann.LorannIndex(np.array(data.base), data.lists, 128 if dim >= 200 else None, distance=distance)
+        built.build()
+        built.save(str(path))
+        del built
+    index = lorann.LorannIndex.load(str(path))
+
+    def search(queries: Array, k: int, nprobe: int, factor: float) -> Array:
+        return index.search(queries, k, nprobe, int(k * factor), return_distances=True, n_threads=1)[0]
+
+    return System(search, RERANK_FACTORS)
+
+
+def gemm_system(data: Data) -> System:
+    import bbc
+    from threadpoolctl import threadpool_limits
+
+    base = np.array(data.base)
+    half_norms = None if data.is_unit else np.einsum("ij,ij->i", base, base) / 2
+    step = GEMM_SCORES // len(base)
+    buffer = np.empty((step, len(base)), np.float32)
+
+    def search(queries: Array, k: int, *_: Any) -> Array:
+        found = []
+        with threadpool_limits(1):
+            for part in np.split(queries, range(step, len(queries), step)):
+                scores = np.matmul(part, base.T, out=buffer[: len(part)])
+                if half_norms is not None:
+                    scores -= half_norms
+                found += [bbc.top_k(row, k, largest=True).ids for row in scores]
+        return np.stack(found)
+
+    return System(search)
+
+
 @cache
 def bbc_index(data: Data) -> Any:
     import bbc
@@ -164,10 +215,10 @@ def bbc_system(data: Data, output: str) -> System:
     index = bbc_index(data)
 
     def search(queries: Array, k: int, param: int, _: None) -> Array:
-        recall = min(0.9999, 0.8 + 0.2 * param / DIAL_STEPS)
+        recall = 1.0 if output == "all" else min(0.9999, 0.8 + 0.2 * param / DIAL_STEPS)
         if output == "ids":
             return index.search_ids(queries, k, recall=recall, threads=1)
-        return index.search(queries, k, recall=recall, exact=output == "exact", threads=1)[1]
+        return index.search(queries, k, recall=recall, exact=output != "approximate", threads=1)[1]
 
     return System(search, max_param=DIAL_STEPS)
 
@@ -176,6 +227,9 @@ SYSTEMS: dict[str, Callable[[Data], System]] = {
     "bbc": lambda data: bbc_system(data, "exact"),
     "bbc-approx": lambda data: bbc_system(data, "approximate"),
     "bbc-ids": lambda data: bbc_system(data, "ids"),
+    "bbc-exact": lambda data: bbc_system(data, "all"),
+    "gemm": gemm_system,
+    "lorann": lorann_system,
     "faiss-flat": lambda data: faiss_system(data, "Flat"),
     "faiss-sq8": lambda data: faiss_system(data, "SQ8"),
     "faiss-pq": lambda data: faiss_system(data, "PQ{half}x4fs,RFlat"),
@@ -190,7 +244,7 @@ SYSTEMS: dict[str, Callable[[Data], System]] = {
 
 def timed(system: System, data: Data, k: int, setting: list[Any], batch: bool) -> tuple[float, Any]:
     """Milliseconds a query, and the ids found."""
-    groups = [data.queries] if batch else data.queries[:, None]
+    groups = [data.batch] if batch else data.queries[:, None]
     start = time.perf_counter()
     found = [row for group in groups for row in system.search(group, k, *setting)]
     return (time.perf_counter() - start) * 1000 / len(found), found
@@ -225,6 +279,8 @@ def tune(system: System, data: Data, k: int, target: float) -> list[Any] | None:
 
 
 def setting_for(name: str, system: System, data: Data, k: int, target: float) -> list[Any] | None:
+    if name in ("gemm", "bbc-exact"):
+        return [0, None]
     if name.startswith("bbc"):
         return tune(system, data, k, target)
     path = data.cached(f"{name}-k{k}-r{target}.json")
@@ -239,7 +295,7 @@ def setting_for(name: str, system: System, data: Data, k: int, target: float) ->
     return cached
 
 
-def compare(data: Data, names: list[str], ks: list[int], targets: list[float], batch: bool) -> list[dict[str, Any]]:
+def compare(data: Data, names: list[str], ks: list[int], targets: list[float], batch: bool, rounds: int) -> list[dict[str, Any]]:
     _ = data.truth
     systems = {name: SYSTEMS[name](data) for name in names}
     threads = faiss.omp_get_max_threads()
@@ -249,7 +305,7 @@ def compare(data: Data, names: list[str], ks: list[int], targets: list[float], b
         settings = {name: setting_for(name, systems[name], data, k, target) for name in names}
         times: dict[str, list[float]] = {name: [] for name in names if settings[name]}
         recalls = {}
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             for name, samples in times.items():
                 took, found = timed(systems[name], data, k, settings[name] or [], batch)
                 samples.append(took)
@@ -270,7 +326,8 @@ def main() -> None:
     parser.add_argument("-k", type=int, nargs="+", default=[10_000])
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=["bbc", "faiss-pq", "scann"])
     parser.add_argument("--recall", type=float, nargs="+", default=[0.95])
-    parser.add_argument("--batch", action="store_true", help="pass all queries in one call")
+    parser.add_argument("--batch", action="store_true", help="pass all 1,000 queries in one call")
+    parser.add_argument("--rounds", type=int, default=ROUNDS, help="the times that each system is timed")
     parser.add_argument("--json", type=Path, help="also write the rows here")
     parser.add_argument("--index", type=Path, help="load bbc's index from this file, in place of building it")
     parser.add_argument("--measure", nargs="+", choices=MEASUREMENTS, help="time these, in place of searches")
@@ -278,7 +335,7 @@ def main() -> None:
     data = Data(args.folder, args.index)
     for name in args.measure or []:
         MEASUREMENTS[name](data, bbc_index)
-    rows = [] if args.measure else compare(data, args.systems, args.k, args.recall, args.batch)
+    rows = [] if args.measure else compare(data, args.systems, args.k, args.recall, args.batch, args.rounds)
     if args.json:
         args.json.write_text(json.dumps(rows, indent=1))
 

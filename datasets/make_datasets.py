@@ -1,13 +1,15 @@
 #!/usr/bin/env python3
-"""Make two real benchmark sets where the public ones cannot be downloaded.
+"""Make real benchmark sets where the public ones cannot be downloaded.
 
     pip install numpy onnxruntime 'tokenizers<1' huggingface_hub opencv-python-headless
     make_datasets.py tokens ~/.cache/bbc-data    # 2,000,000 x 384, unit length
     make_datasets.py sift   ~/.cache/bbc-data    # 5,000,000 x 128, whole numbers 0-255
+    make_datasets.py floats ~/.cache/bbc-data    # 5,000,000 x 96, unit length
 
 tokens: contextual token embeddings (all-MiniLM-L6-v2) of WordNet 3.0's entries, the
         workload of token-level retrieval. Queries come from entries outside the base.
 sift:   SIFT descriptors on a grid over the photographs in two Debian wallpaper packages.
+floats: RootSIFT of those, reduced by PCA: true floats in the shape of the Deep sets.
 
 Each writes NAME/base.npy and NAME/query.npy (float32, 1,000 queries). Needs Debian's apt.
 """
@@ -116,8 +118,24 @@ def sift(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
     return vectors[QUERIES:], vectors[:QUERIES]
 
 
+def floats(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def root(rows: np.ndarray) -> np.ndarray:
+        return np.sqrt(rows / np.maximum(rows.sum(axis=1, keepdims=True), 1))
+
+    base, query = sift(scratch, rng)
+    sample = root(base[:200_000])
+    mean, axes = sample.mean(axis=0), np.linalg.eigh(np.cov(sample.T))[1][:, :-97:-1].astype(np.float32)
+
+    def reduce(rows: np.ndarray) -> np.ndarray:
+        rows = (root(rows) - mean) @ axes
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+    chunks = (reduce(base[at : at + 100_000]) for at in range(0, len(base), 100_000))
+    return fill(chunks, len(base), 96), reduce(query)
+
+
 def main() -> None:
-    makers = {"tokens": tokens, "sift": sift}
+    makers = {"tokens": tokens, "sift": sift, "floats": floats}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("name", choices=makers)
     parser.add_argument("folder", type=Path)

@@ -25,10 +25,11 @@ pub(crate) fn compare(args: &[&str]) -> Result<()> {
     };
     let folder = dataset::locate(dataset)?;
     ensure!(dataset::is_complete(&folder), "compare needs {BASE} and {QUERY} in {}", folder.display());
-    let mut packages = vec!["numpy", "faiss-cpu", "scann"];
-    if others.iter().any(|arg| arg.trim_start_matches("--systems=").starts_with("rabitqlib")) {
-        packages.push("rabitqlib");
-    }
+    let mut packages = vec!["numpy", "faiss-cpu", "scann", "threadpoolctl"];
+    // These take minutes to compile.
+    let is_named =
+        |peer: &&str| others.iter().any(|arg| arg.trim_start_matches("--systems=").starts_with(peer));
+    packages.extend(["lorann", "rabitqlib"].into_iter().filter(is_named));
     let peers = Environment::prepare("compare", &packages)?;
     peers.pip_install().arg(root()).run()?;
     peers.python().arg(root().join("benches/side_by_side.py")).arg(folder).args(others).run()

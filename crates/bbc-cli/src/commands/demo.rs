@@ -13,6 +13,7 @@ use crate::text::{grouped, rows, table};
 
 const DIM: usize = 96;
 const QUERIES: usize = 60;
+const BATCH_QUERIES: usize = 300;
 const KS: [usize; 3] = [100, 10_000, 100_000];
 /// Tuning stops when it knows the heap pipeline's `nprobe` to within this share.
 const NPROBE_PRECISION: f64 = 0.05;
@@ -31,21 +32,34 @@ impl Demo {
         let queries = Vectors::new(&queries, DIM)?;
         let index = self.build(&mut generator, threads)?;
 
+        let batch = generator.take(BATCH_QUERIES)?;
+        let batch = Vectors::new(&batch, DIM)?;
+
         let mut ks = KS.map(|k| k.min(index.len())).to_vec();
         ks.dedup();
         let truth = Truth::compute(&index, queries, KS[KS.len() - 1], threads)?;
-        let contest = Contest { index: &index, queries, truth: &truth, threads };
+        let contest = Contest { index: &index, queries, batch, truth: &truth, threads };
         let bar = bar("searching", ks.len());
         let lines: Vec<_> = bar.wrap_iter(ks.iter()).map(|&k| contest.run(k)).collect::<Result<_>>()?;
         drop(bar);
 
-        let header =
-            ["k", "bbc ms", "recall", "heap ms", "recall", "brute force ms", "vs heap", "vs brute force"];
+        let header = [
+            "k",
+            "bbc ms",
+            "recall",
+            "heap ms",
+            "recall",
+            "brute force ms",
+            "vs heap",
+            "vs brute force",
+            "batch ms",
+        ];
         print(&format!(
             "\n{}\n\
              Means of {QUERIES} queries, one at a time on one thread ({}), with exact scores in order.\n\
              bbc is asked for recall 0.95. The heap pipeline is the conventional search of the same\n\
-             index, with as many lists as it needs for the same recall.\n\n\
+             index, with as many lists as it needs for the same recall. The last column is bbc's time\n\
+             a query in a batch of {BATCH_QUERIES}, on one thread too.\n\n\
              On your own vectors: bbc build base.npy -o base.bbc && bbc eval base.bbc query.npy -k 10000\n",
             table(header, &lines),
             bbc::simd_backend()?,
@@ -67,15 +81,16 @@ impl Demo {
 struct Contest<'a> {
     index: &'a Index,
     queries: Vectors<'a>,
+    batch: Vectors<'a>,
     truth: &'a Truth,
     threads: Option<usize>,
 }
 
 impl Contest<'_> {
-    /// Times the three searches at one k, and returns the line of the table.
-    fn run(&self, k: usize) -> Result<[String; 8]> {
+    /// Times the searches at one k, and returns the line of the table.
+    fn run(&self, k: usize) -> Result<[String; 9]> {
         let default = SearchOptions::top(k);
-        let settings = [default.clone(), self.tuned_heap(&default)?, default.recall(1.0)];
+        let settings = [default.clone(), self.tuned_heap(&default)?, default.clone().recall(1.0)];
         let mut trials = settings.map(|options| Trial::new(options, false));
         // Brute force runs apart, as it would empty the caches for whichever search came next.
         let (rivals, brute_force) = trials.split_at_mut(2);
@@ -83,6 +98,9 @@ impl Contest<'_> {
             measure(self.index, self.queries, self.truth, group, &|_| ())?;
         }
         let [ours, heap, brute_force] = trials.each_ref().map(Trial::ms_per_query);
+        let start = Instant::now();
+        self.index.search_batch(self.batch, &default.threads(1))?;
+        let batch = 1000.0 * start.elapsed().as_secs_f64() / BATCH_QUERIES as f64;
         Ok([
             grouped(k),
             format!("{ours:.2}"),
@@ -92,6 +110,7 @@ impl Contest<'_> {
             format!("{brute_force:.2}"),
             format!("{:.1}x", heap / ours),
             format!("{:.1}x", brute_force / ours),
+            format!("{batch:.2}"),
         ])
     }
 

@@ -14,7 +14,7 @@ use crate::terminal::{bar, cancellable};
 use crate::{interrupt, output};
 
 /// The neighbours that one batch of queries returns, at 12 bytes each.
-const BATCH_NEIGHBORS: usize = 1 << 23;
+const BATCH_NEIGHBORS: usize = 1 << 24;
 
 #[derive(clap::Args)]
 pub(super) struct Search {

@@ -99,7 +99,7 @@ fn the_demo_compares_at_each_k_that_the_rows_allow() {
     assert!(table.iter().map(|row| row[0]).eq(["100", "10,000", "12,000"]), "{printed}");
     for row in table {
         let [ours, heap] = [row[2], row[4]].map(|recall| recall.parse::<f64>().unwrap());
-        assert!(ours >= 0.93, "{printed}");
+        assert!(ours >= 0.93 && row[8].parse::<f64>().is_ok(), "{printed}");
         // Recalls are printed in thousandths, so this is less than 0.02.
         assert_abs_diff_eq!(heap, ours, epsilon = 0.0195);
     }
