@@ -295,7 +295,9 @@ def setting_for(name: str, system: System, data: Data, k: int, target: float) ->
     return cached
 
 
-def compare(data: Data, names: list[str], ks: list[int], targets: list[float], batch: bool, rounds: int) -> list[dict[str, Any]]:
+def compare(
+    data: Data, names: list[str], ks: list[int], targets: list[float], batch: bool, rounds: int
+) -> list[dict[str, Any]]:
     _ = data.truth
     systems = {name: SYSTEMS[name](data) for name in names}
     threads = faiss.omp_get_max_threads()

@@ -120,7 +120,7 @@ def sift(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
 
 def floats(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     def root(rows: np.ndarray) -> np.ndarray:
-        return np.sqrt(rows / np.maximum(rows.sum(axis=1, keepdims=True), 1))
+        return np.asarray(np.sqrt(rows / np.maximum(rows.sum(axis=1, keepdims=True), 1)))
 
     base, query = sift(scratch, rng)
     sample = root(base[:200_000])
@@ -128,7 +128,7 @@ def floats(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndar
 
     def reduce(rows: np.ndarray) -> np.ndarray:
         rows = (root(rows) - mean) @ axes
-        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
     chunks = (reduce(base[at : at + 100_000]) for at in range(0, len(base), 100_000))
     return fill(chunks, len(base), 96), reduce(query)
