@@ -174,6 +174,12 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
         }
     }
 
+    /// Neighbouring lanes are added first, which rounds otherwise than `pulp`'s order.
+    #[inline(always)]
+    fn sum(self, values: Floats) -> f32 {
+        self.sum_four([values; 4])[0]
+    }
+
     /// Each step halves two registers into one.
     #[inline(always)]
     fn sum_four(self, values: [Floats; 4]) -> [f32; 4] {
