@@ -26,7 +26,7 @@ pub mod internal {
     pub use crate::header::{FORMAT_VERSION, Header, ListRecord, Section, SectionWriter, names};
     pub use crate::huge_writes::HugeWrites;
     pub use crate::lock::Lock;
-    pub use crate::memory::{Access, Image, allocate, zeroed};
+    pub use crate::memory::{Access, Image, allocate, return_free_memory, zeroed};
     pub use crate::replace::{Replacement, folder_of, require_regular_file};
     pub use crate::rows::{Column, Ids, PAGE, RowStore, RowsMut, Widths, check_row_count};
     pub use crate::slots::{Slot, SlotSet, blocks_of};

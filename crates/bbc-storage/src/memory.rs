@@ -83,6 +83,18 @@ fn reserve_disk(mut file: &File, bytes: u64) -> std::io::Result<()> {
     std::io::copy(&mut std::io::BufReader::with_capacity(1 << 20, zeros), &mut file).map(drop)
 }
 
+/// Asks the allocator to give free pages back to the system. glibc's keeps hundreds of megabytes otherwise, after
+/// many small arrays have been freed.
+pub fn return_free_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    {
+        unsafe extern "C" {
+            safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
+        }
+        malloc_trim(0);
+    }
+}
+
 /// `rows` times `columns` zeros, or an error in place of an abort.
 pub fn zeroed<T: bytemuck::Zeroable>(rows: usize, columns: usize) -> Result<Vec<T>> {
     let values = rows.checked_mul(columns).and_then(|len| bytemuck::try_zeroed_vec(len).ok());

@@ -73,7 +73,7 @@ impl QuerySet<'_> {
         trials: &[Trial],
     ) -> Result<Vec<Vec<Outcome>>> {
         self.progress.begin(stage, trials.len());
-        let (pool, mut all) = (GroupPool::default(), Vec::<Vec<Outcome>>::new());
+        let (pool, mut all) = (GroupPool::keeping_all(), Vec::<Vec<Outcome>>::new());
         for trials in trials.chunk_by(|a, b| a.k == b.k) {
             let (k, count) = (trials[0].k, trials[0].queries.min(truths.len()));
             let top: Vec<_> = truths[..count].iter().map(|truth| Top::new(truth, k)).collect();

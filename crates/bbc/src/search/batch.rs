@@ -14,7 +14,7 @@ use crate::api::Result;
 use crate::threads::share_out;
 
 /// The working memory of a search, for all its threads. It leaves room under 1 GB for the allocator's waste.
-pub(crate) const SEARCH_MEMORY: usize = 800 << 20;
+pub(crate) const SEARCH_MEMORY: usize = 700 << 20;
 /// Among so many queries, each wave can be made of similar ones.
 const MAX_GROUP: usize = 16_384;
 /// More queries share little more of an exact search, and their bytes would leave the L2 cache.
