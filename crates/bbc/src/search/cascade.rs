@@ -15,7 +15,6 @@ use bbc_simd::internal::{Candidates, Measure};
 use super::part::{Part, Round, scoring_bytes};
 use super::plan::{Probing, Request};
 use super::query::{Query, lap};
-use super::reuse::first;
 use super::route::{ROUTED_TOGETHER, Routing};
 use crate::api::{Result, Stage};
 use crate::recall::SearchParams;
@@ -242,7 +241,8 @@ impl CascadeSearch {
                          rounds: &[Round],
                          split: fn(&mut _, f32, &mut _)| {
             share_out(scratch, parts.iter_mut(), |_, Part { cascades, outcomes, .. }| {
-                let outcomes = &mut first(outcomes, done + rounds.len())[done..];
+                outcomes.resize_with(outcomes.len().max(done + rounds.len()), Outcome::default);
+                let outcomes = &mut outcomes[done..];
                 for ((cascade, outcome), round) in cascades.iter_mut().zip(outcomes).zip(rounds) {
                     split(cascade, round.threshold, outcome);
                 }

@@ -15,7 +15,6 @@ mod part;
 mod plan;
 mod pool;
 mod query;
-mod reuse;
 mod route;
 mod scan;
 
