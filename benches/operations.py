@@ -1,9 +1,10 @@
-"""What side_by_side.py's `--measure` times: batches, memory, opening, filters, changes, builds, list counts, growth.
+"""What side_by_side.py's `--measure` times: recall, batches, memory, opening, filters, changes, builds, lists, growth.
 
 Searches are at k = 10,000 and the default recall, on one thread unless a line says otherwise.
 Things that are compared take turns, and each time is the median of its turns.
 """
 
+import copy
 import statistics
 import tempfile
 import time
@@ -46,6 +47,27 @@ def recall(found: Any, truth: Any) -> float:
 
 def own_recall(index: Any, queries: Any) -> float:
     return recall(index.search_ids(queries, K), index.search_ids(queries, K, recall=1.0))
+
+
+def recalls(data: Any, build: Build) -> None:
+    """The recall that 400 queries get and estimate, and what calibrating on the others saves."""
+    index, queries = build(data), data.batch[:400]
+    ks = (10, 100, 1_000, 3_000, K, 10 * K)
+    for k in ks:
+        kth = index.search(queries, k, recall=1.0).scores[:, -1:]
+        for target in (0.8, 0.9, 0.95, 0.99):
+            found = index.search(queries, k, recall=target)
+            reached = (found.scores <= kth).mean(axis=1)
+            print(
+                f"k = {k}, target {target}: mean {reached.mean():.3f}, 5th percentile {np.quantile(reached, 0.05):.3f}",
+                end="",
+            )
+            print(f", estimate off by {np.abs(found.recall - reached).mean():.3f}", flush=True)
+    calibrated = copy.copy(index)
+    calibrated.calibrate(data.batch[400:])
+    for k in ks[:-1]:
+        plain, tuned = in_turns(*(partial(each.search, queries, k, threads=1) for each in (index, calibrated)))
+        print(f"k = {k}: without calibrate, {plain / tuned:.2f} x the time", flush=True)
 
 
 def batch(data: Any, build: Build) -> None:
@@ -235,6 +257,7 @@ def scaling(data: Any, _: Build) -> None:
 
 
 MEASUREMENTS: dict[str, Callable[[Any, Build], None]] = {
+    "recall": recalls,
     "batch": batch,
     "memory": memory,
     "open": opening,

@@ -5,11 +5,13 @@
     make_datasets.py tokens ~/.cache/bbc-data    # 2,000,000 x 384, unit length
     make_datasets.py sift   ~/.cache/bbc-data    # 5,000,000 x 128, whole numbers 0-255
     make_datasets.py floats ~/.cache/bbc-data    # 5,000,000 x 96, unit length
+    make_datasets.py sentences ~/.cache/bbc-data # the rows of tokens, with other queries
 
 tokens: contextual token embeddings (all-MiniLM-L6-v2) of WordNet 3.0's entries, the
         workload of token-level retrieval. Queries come from entries outside the base.
 sift:   SIFT descriptors on a grid over the photographs in two Debian wallpaper packages.
 floats: RootSIFT of those, reduced by PCA: true floats in the shape of the Deep sets.
+sentences: the rows of `tokens`, with whole entries' mean embeddings as queries unlike them.
 
 Each writes NAME/base.npy and NAME/query.npy (float32, 1,000 queries). Needs Debian's apt.
 """
@@ -118,6 +120,14 @@ def sift(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
     return vectors[QUERIES:], vectors[:QUERIES]
 
 
+def sentences(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    entries = wordnet_entries(unpack_debs(["wordnet-base"], scratch))
+    rng.shuffle(entries)
+    means = np.concatenate([batch.mean(axis=1) for batch in embed(entries[:QUERIES])])
+    queries = rng.permutation(means / np.linalg.norm(means, axis=1, keepdims=True))
+    return fill(embed(entries[QUERIES:]), 2_000_000, 384), queries
+
+
 def floats(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     def root(rows: np.ndarray) -> np.ndarray:
         return np.asarray(np.sqrt(rows / np.maximum(rows.sum(axis=1, keepdims=True), 1)))
@@ -135,7 +145,7 @@ def floats(scratch: Path, rng: np.random.Generator) -> tuple[np.ndarray, np.ndar
 
 
 def main() -> None:
-    makers = {"tokens": tokens, "sift": sift, "floats": floats}
+    makers = {"tokens": tokens, "sift": sift, "floats": floats, "sentences": sentences}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("name", choices=makers)
     parser.add_argument("folder", type=Path)

@@ -17,19 +17,18 @@ rng = np.random.default_rng(0)
 genres = rng.normal(size=(50, 64))
 popularity = rng.lognormal(sigma=0.3, size=(rows, 1))
 items = (genres[rng.integers(50, size=rows)] + rng.normal(size=(rows, 64))) * popularity
-users = rng.dirichlet(np.full(50, 0.05), size=600) @ genres
+users = rng.dirichlet(np.full(50, 0.05), size=100) @ genres
 item_ids = 1_000_000 + np.arange(rows)
 
 index = bbc.Index.build(items, metric="ip", ids=item_ids)
-# Users are not distributed like items, so show the index some of them.
-index.calibrate(users[100:])
 sold_out = index.select(rng.choice(item_ids, rows // 10, replace=False))
 
-scores, ids = index.search(users[:100], K, deny=sold_out)
+scores, ids = found = index.search(users, K, deny=sold_out)
 print(f"user 0: items {ids[0, :3]} lead, with scores {scores[0, :3]}")
 
-truth = index.search_ids(users[:100], K, deny=sold_out, recall=1.0)
+truth = index.search_ids(users, K, deny=sold_out, recall=1.0)
 print(f"recall: {np.mean([np.isin(true, found) for true, found in zip(truth, ids, strict=True)]):.1%}")
+print(f"the search's own estimate: {found.recall.mean():.1%}")
 
 # The catalogue changes without a rebuild.
 (new_id,) = index.add(10 * users[0])

@@ -156,7 +156,7 @@ class Index:
 
         Args:
             queries: One vector, which gives 1-D results, or rows of vectors, which give 2-D ones.
-            recall: The mean share of the true top k to find. 1.0 is exact search.
+            recall: The mean share of the true top k to find, whatever the queries. 1.0 is exact search.
             nprobe: A fixed number of lists to scan, in place of `recall`.
             exact: If false, return sooner, with scores whose mean error is under 1% of the k-th.
             allow: Return only these ids. `select` prepares a set that is used many times.
@@ -165,7 +165,8 @@ class Index:
             candidates: The rows that `early` and `heap` re-rank on a PQ index.
         """
         request = self._request(k, recall, nprobe, exact, allow, deny, method, candidates, threads)
-        return Neighbors(*self._inner.search(_convert.vectors("queries", queries), request))
+        scores, ids, estimates = self._inner.search(_convert.vectors("queries", queries), request)
+        return Neighbors(scores, ids, recall=estimates)
 
     def search_ids(
         self,
@@ -206,10 +207,13 @@ class Index:
         if vector.ndim != 1:
             raise ValueError(f"search_range takes one query, but the shape is {vector.shape}")
         filters = self._selection("allow", allow), self._selection("deny", deny)
-        return Neighbors(*self._inner.search_range(vector, bound, recall, optional_count("limit", limit), *filters))
+        scores, ids, estimate = self._inner.search_range(
+            vector, bound, recall, optional_count("limit", limit), *filters
+        )
+        return Neighbors(scores, ids, recall=estimate)
 
     def calibrate(self, queries: ArrayLike, *, threads: int | None = None, progress: bool | None = None) -> None:
-        """Makes `recall` hold for queries like these, where they are unlike the rows. `save` keeps it."""
+        """Tunes searches to queries like these, which can make them faster. `save` keeps it."""
         with progress_bar(progress, "calibrated") as report:
             self._inner.calibrate(_convert.vectors("queries", queries), optional_count("threads", threads), report)
 

@@ -29,7 +29,7 @@ def top_k(scores: ArrayLike, k: int, *, largest: bool = False) -> Neighbors:
     with np.errstate(all="ignore"):
         rounded = np.require(array, np.float32, ("C", "A"))
     if np.can_cast(array.dtype, np.float32):
-        return Neighbors(*_native.top_k(rounded, k, bool(largest)))
+        return Neighbors(*_native.top_k(rounded, k, bool(largest)), recall=1.0)
 
     # Rounding can make two scores equal but never swaps them. So the best rounded scores are the
     # best scores, unless the k-th rounds to the same as the next.
@@ -41,7 +41,7 @@ def top_k(scores: ArrayLike, k: int, *, largest: bool = False) -> Neighbors:
             contenders = np.flatnonzero(rounded[row] >= edge if largest else rounded[row] <= edge)
             ids[row] = _exact_order(array[row], contenders, largest)[:k]
     ids = np.ascontiguousarray(ids)
-    return Neighbors(np.take_along_axis(array, ids, -1), ids)
+    return Neighbors(np.take_along_axis(array, ids, -1), ids, recall=1.0)
 
 
 def _exact_order(scores: NDArray[Any], positions: Ids, largest: bool) -> Ids:

@@ -92,6 +92,14 @@ def test_the_merged_result_meets_the_recall_target(index, k, recall):
     check_search(index, BASE, ALL_QUERIES, k, recall=recall)
 
 
+def test_the_merged_result_knows_its_recall(index, single):
+    found, truth = index.search(QUERIES[:20], 5_000, recall=0.9), single.search(QUERIES[:20], 5_000, recall=1.0)
+    reached = (found.scores <= truth.scores[:, -1:]).mean(1)
+    assert np.abs(found.recall - reached).mean() <= 0.02
+    assert index.search(QUERIES[0], 5_000, recall=0.9).recall == found.recall[0]
+    assert index.search(QUERIES[0], 10, recall=1.0).recall == 1
+
+
 def test_the_merge_never_rests_on_approximate_scores(index):
     np.testing.assert_array_equal(index.search(QUERIES, 2_000, exact=False), index.search(QUERIES, 2_000))
 

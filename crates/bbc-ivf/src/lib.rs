@@ -22,8 +22,8 @@ pub mod internal {
     pub use crate::list_id::ListId;
     pub use crate::locality::order_by_locality;
     pub use crate::means::Means;
-    pub use crate::planner::{Budget, Forecasts, PlannerScratch, ProbePlanner, Routes};
-    pub use crate::route::{RouteScratch, approximate_dots};
+    pub use crate::planner::{Forecasts, Hits, Pick, PlannerScratch, ProbePlanner, Quest, SampleSize};
+    pub use crate::route::{RouteScratch, Routes, approximate_dots};
 }
 
 fn row_count(values: &[f32], dim: usize) -> usize {

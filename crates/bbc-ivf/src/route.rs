@@ -3,6 +3,7 @@
 use bbc_simd::Simd;
 use bbc_simd::internal::{ByteRows, PANEL_WIDTH, Panel};
 
+use crate::list_id::ListId;
 use crate::row_count;
 
 /// Ranks lists for a query, from a copy of their centroids that takes a byte a value.
@@ -74,8 +75,40 @@ pub fn approximate_dots<'a>(
     }
 }
 
+/// All lists, as one query sees them.
+#[derive(Clone, Copy, Debug)]
+pub struct Routes<'a> {
+    /// The cost of each centroid: infinite for a list without eligible rows, and finite for the others.
+    pub costs: &'a [f32],
+    /// The eligible rows of each list.
+    pub rows: &'a [u32],
+}
+
+impl Routes<'_> {
+    /// Replaces `lists` by the `nprobe` nearest that have eligible rows, and more if those hold fewer than `k`;
+    /// nearest first. Returns their rows.
+    pub fn nearest(self, nprobe: usize, k: usize, lists: &mut Vec<ListId>) -> usize {
+        let (mut count, mut ranked) = (nprobe, Vec::new());
+        loop {
+            rank_lists(self.costs, count, &mut ranked);
+            let mut rows = 0;
+            lists.clear();
+            for &list in ranked.iter().filter(|&&list| self.rows[list as usize] > 0) {
+                if lists.len() < nprobe || rows < k {
+                    rows += self.rows[list as usize] as usize;
+                    lists.push(ListId(list));
+                }
+            }
+            if rows >= k || count >= self.rows.len() {
+                return rows;
+            }
+            count *= 4;
+        }
+    }
+}
+
 /// Replaces `lists` by the `count` lists of lowest cost, lowest first.
-pub(crate) fn rank_lists(costs: &[f32], count: usize, lists: &mut Vec<u32>) {
+fn rank_lists(costs: &[f32], count: usize, lists: &mut Vec<u32>) {
     let by_cost = |a: &u32, b: &u32| costs[*a as usize].total_cmp(&costs[*b as usize]).then(a.cmp(b));
     lists.clear();
     lists.extend(0..costs.len() as u32);

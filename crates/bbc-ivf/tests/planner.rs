@@ -2,12 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use bbc_ivf::internal::{Budget, ListId, PlannerScratch, ProbePlanner, Routes};
+use bbc_ivf::internal::{
+    Forecasts, Hits, ListId, Pick, PlannerScratch, ProbePlanner, Quest, Routes, SampleSize,
+};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-const LISTS: usize = 300;
+const LISTS: usize = 600;
+const WORLDS: u64 = 30;
 
 struct World {
     means: Vec<f32>,
@@ -37,71 +40,141 @@ impl World {
         Routes { costs: &self.means, rows: &self.counts }
     }
 
-    fn start(&self, planner: &mut ProbePlanner, budget: Budget) {
-        let forecasts = planner.start(self.routes(), budget, &mut PlannerScratch::default());
-        for (list, inv_std) in forecasts.lists.iter().zip(forecasts.inv_std) {
-            *inv_std = 1.0 / self.deviations[list.index()];
-        }
-    }
-
-    fn probe(&self, planner: &mut ProbePlanner, budget: Budget) -> (BTreeSet<ListId>, Vec<f32>) {
-        self.start(planner, budget);
-        self.run(planner, budget.k, budget.radius)
-    }
-
-    /// The probed lists and their sorted costs.
-    fn run(&self, planner: &mut ProbePlanner, k: usize, radius: f32) -> (BTreeSet<ListId>, Vec<f32>) {
-        let (mut probed, mut seen) = (BTreeSet::new(), Vec::<f32>::new());
-        while !planner.round().is_empty() {
-            for &list in planner.round() {
-                assert!(
-                    probed.insert(list) && self.counts[list.index()] > 0,
-                    "{list:?} is repeated or empty"
-                );
-                seen.extend(&self.costs[list.index()]);
+    /// Forecasts whose deviations are so many times the true ones.
+    fn reader(&self, distortion: f32) -> impl FnMut(Forecasts<'_>) {
+        move |forecasts| {
+            for (list, inv_std) in forecasts.lists.iter().zip(forecasts.inv_std) {
+                *inv_std = 1.0 / (distortion * self.deviations[list.index()]);
             }
-            seen.sort_by(f32::total_cmp);
-            let threshold = seen.get(k - 1).map_or(radius, |kth| kth.min(radius));
-            planner.advance(threshold, &mut PlannerScratch::default());
         }
-        (probed, seen)
+    }
+
+    fn rows(&self, pick: &Pick) -> impl Iterator<Item = f32> {
+        self.costs[pick.list.index()].iter().copied().skip(pick.part as usize).step_by(pick.parts as usize)
+    }
+
+    fn hits(&self, picks: &[Pick], threshold: f32) -> Vec<(u32, u32)> {
+        picks
+            .iter()
+            .map(|pick| (pick.tag, self.rows(pick).filter(|&cost| cost <= threshold).count() as u32))
+            .collect()
+    }
+}
+
+/// One query's way through a world.
+struct Walk<'a> {
+    world: &'a World,
+    distortion: f32,
+    planner: ProbePlanner,
+    scratch: PlannerScratch,
+    probed: Vec<Pick>,
+}
+
+fn quest(rows: usize, growth: f64) -> Quest {
+    Quest { min_rows: rows, first_rows: rows, growth, min_part_rows: 4.0, ..Quest::default() }
+}
+
+impl<'a> Walk<'a> {
+    fn new(world: &'a World, distortion: f32) -> Self {
+        let (planner, scratch, probed) = Default::default();
+        Self { world, distortion, planner, scratch, probed }
+    }
+
+    fn start(world: &'a World, distortion: f32, (rows, growth): (usize, f64)) -> Self {
+        let mut walk = Self::new(world, distortion);
+        walk.planner.start(world.routes(), quest(rows, growth), &mut walk.scratch, world.reader(distortion));
+        walk
+    }
+
+    /// Scans the round, and returns the estimated and the true hits that are left.
+    fn assess(&mut self, threshold: f32, tolerated: f64) -> (f64, f64) {
+        let world = self.world;
+        self.probed.extend(self.planner.round());
+        self.planner.pause();
+        let lists: BTreeSet<_> = self.probed.iter().map(|pick| pick.list).collect();
+        assert!(lists.len() == self.probed.len() && lists.iter().all(|list| world.counts[list.index()] > 0));
+
+        let hits = Hits {
+            probed: world.hits(&self.probed, threshold),
+            sampled: world.hits(self.planner.sample(), threshold),
+        };
+        let found: u32 = hits.probed.iter().map(|&(_, hits)| hits).sum();
+        let read = world.reader(self.distortion);
+        let left =
+            self.planner.assess((threshold, &hits), (&world.counts, tolerated), &mut self.scratch, read);
+        (left, (world.sorted.partition_point(|&cost| cost <= threshold) - found as usize) as f64)
     }
 }
 
 #[test]
-fn a_true_forecast_misses_about_the_share_that_it_may() {
-    let (worlds, mut planner) = ((0..20).map(World::new).collect::<Vec<_>>(), ProbePlanner::default());
-    for (k, missed_share, has_radius) in [(300, 0.1, false), (2_000, 0.02, false), (1_000, 0.05, true)] {
+fn about_the_goal_is_left_however_wrong_the_deviations_are() {
+    let worlds: Vec<_> = (0..WORLDS).map(World::new).collect();
+    for (k, goal, distortion) in
+        [(3_000, 300.0, 1.0), (3_000, 60.0, 1.0), (3_000, 150.0, 0.6), (3_000, 150.0, 2.0)]
+    {
         let mut missed = 0.0;
         for world in &worlds {
-            let kth = world.sorted[k - 1];
-            let (wanted, radius) = if has_radius { (2 * k, kth) } else { (k, f32::INFINITY) };
-            let budget = Budget { k: wanted, radius, candidate_lists: LISTS, missed_share };
-            let (probed, seen) = world.probe(&mut planner, budget);
-            assert!(probed.len() < LISTS / 3);
-            missed += (1.0 - seen.partition_point(|&cost| cost <= kth) as f64 / k as f64) / 20.0;
+            let (mut walk, threshold) = (Walk::start(world, distortion, (k, 1.0)), world.sorted[k - 1]);
+            missed += loop {
+                let (left, truth) = walk.assess(threshold, goal);
+                if left <= goal {
+                    break truth / WORLDS as f64;
+                }
+                walk.planner.advance(goal, &mut walk.scratch);
+            };
+            assert!(walk.probed.len() < LISTS / 3);
         }
-        assert!((0.5 * missed_share..1.2 * missed_share).contains(&missed), "{missed} for {missed_share}");
+        // Deviations that are far too large err on the safe side.
+        let least = if distortion > 1.0 { 0.05 } else { 0.3 };
+        assert!((least * goal..1.4 * goal).contains(&missed), "{missed} for {goal}, at {distortion}");
     }
 }
 
 #[test]
-fn k_rows_are_probed_whatever_the_budget_and_all_if_none_may_be_missed() {
-    let mut planner = ProbePlanner::default();
-    for world in (0..10).map(World::new) {
-        let (all, radius) = (world.sorted.len(), f32::INFINITY);
-        for k in [1, 17, 5_000, all] {
-            let budget = Budget { k, radius, candidate_lists: 0, missed_share: 1.0 };
-            assert!(world.probe(&mut planner, budget).1.len() >= k);
-            let budget = Budget { k, radius, candidate_lists: LISTS, missed_share: 0.0 };
-            assert_eq!(world.probe(&mut planner, budget).1, world.sorted);
+fn a_sample_corrects_the_fit() {
+    let (mut fitted, mut sampled, mut truth) = (0.0, 0.0, 0.0);
+    for mut world in (0..WORLDS).map(World::new) {
+        // No forecast knows of these rows, and the probed lists have none.
+        let threshold = world.sorted[2_000];
+        for (costs, _) in
+            world.costs.iter_mut().zip(&world.means).filter(|&(_, &mean)| (4.0..7.0).contains(&mean))
+        {
+            costs.iter_mut().step_by(5).for_each(|cost| *cost = threshold - 1.0);
+        }
+        world.sorted = world.costs.concat();
+        world.sorted.sort_by(f32::total_cmp);
+
+        let mut walk = Walk::start(&world, 1.0, (4_000, 1.0));
+        let left = walk.assess(threshold, 1.0).0;
+        assert!(walk.planner.draw_sample(SampleSize { left, hits: 100.0, rows: 5_000.0 }, &walk.scratch));
+        assert!(
+            walk.planner.sample().iter().all(|pick| walk.probed.iter().all(|other| other.list != pick.list))
+        );
+        let after = walk.assess(threshold, 1.0);
+        (fitted, sampled, truth) = (fitted + left, sampled + after.0, truth + after.1);
+    }
+    assert!(
+        fitted < 0.4 * truth && (0.75..1.1).contains(&(sampled / truth)),
+        "{fitted}, {sampled} for {truth}"
+    );
+}
+
+#[test]
+fn the_first_round_has_its_rows_and_all_lists_follow_if_nothing_may_be_missed() {
+    for world in (0..5).map(World::new) {
+        for rows in [1, 17, 5_000, world.sorted.len()] {
+            let mut walk = Walk::start(&world, 1.0, (rows, 3.0));
+            assert!(walk.planner.probed().1 >= rows);
+            while walk.assess(world.sorted[rows - 1], 0.0).0 > 0.0 {
+                walk.planner.advance(0.0, &mut walk.scratch);
+            }
+            assert_eq!(walk.planner.probed().1, world.sorted.len());
         }
     }
 }
 
 #[test]
 fn fixed_probing_takes_the_nearest_lists_and_more_only_for_k() {
-    let mut planner = ProbePlanner::default();
     for world in (0..10).map(World::new) {
         let mut ranked: Vec<_> = (0..LISTS).filter(|&list| world.counts[list] > 0).collect();
         ranked.sort_by(|&a, &b| world.means[a].total_cmp(&world.means[b]));
@@ -109,29 +182,41 @@ fn fixed_probing_takes_the_nearest_lists_and_more_only_for_k() {
             let rows =
                 |count: usize| ranked[..count].iter().map(|&list| world.costs[list].len()).sum::<usize>();
             let count = (nprobe.min(ranked.len())..).find(|&count| rows(count) >= k).unwrap();
-            planner.start_fixed(world.routes(), nprobe, k);
-            let expected = ranked[..count].iter().map(|&list| ListId(list as u32)).collect();
-            assert_eq!(world.run(&mut planner, k, f32::INFINITY).0, expected);
+            let Walk { mut planner, mut scratch, mut probed, .. } = Walk::new(&world, 1.0);
+            planner.start_fixed(
+                (world.routes(), nprobe),
+                quest(k, 3.0),
+                &mut scratch,
+                Some(world.reader(1.0)),
+            );
+            while !planner.round().is_empty() {
+                probed.extend(planner.round());
+                planner.advance_fixed();
+            }
+            assert!(
+                probed
+                    .iter()
+                    .map(|pick| pick.list)
+                    .eq(ranked[..count].iter().map(|&list| ListId(list as u32)))
+            );
+            assert_eq!(planner.probed(), (count, rows(count)));
         }
     }
 }
 
 #[test]
 fn a_guess_lies_just_above_the_next_threshold() {
-    let (k, mut planner, scratch) = (2_000, ProbePlanner::default(), &mut PlannerScratch::default());
+    let k = 2_000;
     for world in (0..10).map(World::new) {
-        world.start(
-            &mut planner,
-            Budget { k, radius: f32::INFINITY, candidate_lists: LISTS, missed_share: 0.01 },
-        );
-        let mut seen = Vec::<f32>::new();
+        let (mut walk, mut seen) = (Walk::start(&world, 1.0, (5 * k / 4, 3.0)), Vec::new());
         let mut scan = |planner: &ProbePlanner| {
-            planner.round().iter().for_each(|list| seen.extend(&world.costs[list.index()]));
+            planner.round().iter().for_each(|pick| seen.extend(world.rows(pick)));
             *seen.select_nth_unstable_by(k - 1, f32::total_cmp).1
         };
-        let first = scan(&planner);
-        planner.advance(first, scratch);
-        let guess = planner.guess_next_threshold(first, scratch);
-        assert!(scan(&planner) <= guess && guess <= first.min(world.sorted[k * 3 / 2]));
+        let first = scan(&walk.planner);
+        walk.assess(first, 20.0);
+        walk.planner.advance(20.0, &mut walk.scratch);
+        let guess = walk.planner.guess_next_threshold(first, k).unwrap();
+        assert!(scan(&walk.planner) <= guess && guess <= first.min(world.sorted[2 * k]));
     }
 }

@@ -14,7 +14,8 @@ use crate::errors::Result;
 use crate::request::{Request, Selection, is_short};
 use crate::shared::SharedIndex;
 
-type Found<'py> = (Array<'py, f32>, Array<'py, i64>);
+/// The scores, the ids, and each query's estimate of its recall.
+type Found<'py> = (Array<'py, f32>, Array<'py, i64>, Bound<'py, PyArray1<f32>>);
 
 /// What never changes is kept outside the lock.
 #[pyclass(frozen, module = "bbc._native")]
@@ -48,8 +49,10 @@ fn work(threads: Option<usize>, call: &Call) -> WorkOptions {
 
 fn found<'py>(py: Python<'py>, neighbors: bbc::Neighbors, queries: &Floats<'_>) -> Result<Found<'py>> {
     let k = neighbors.k();
+    let recalls =
+        PyArray1::from_iter(py, neighbors.stats().iter().map(|stats| stats.recall().unwrap_or(f32::NAN)));
     let (scores, ids) = neighbors.into_parts();
-    Ok((shaped(py, scores, queries.shape(), k)?, shaped(py, ids, queries.shape(), k)?))
+    Ok((shaped(py, scores, queries.shape(), k)?, shaped(py, ids, queries.shape(), k)?, recalls))
 }
 
 #[pymethods]

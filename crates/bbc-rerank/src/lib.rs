@@ -18,7 +18,9 @@ pub use reranker::{Distances, Estimates, Reranker, Shortlist};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::candidates::paper_candidates;
-    pub use crate::cascade::{Cascade, CascadeSettings, Margins, Outcome, Output, Scored, Target};
+    pub use crate::cascade::margins::{Edges, STRIP, accept_margin, reject_margin, steepness};
+    pub use crate::cascade::outcome::{Outcome, Output, Scored, Target};
+    pub use crate::cascade::{Cascade, LastSplit, RefinedErrors, Witness};
     pub use crate::early::capacity_bytes as early_bytes;
     pub use crate::greedy::capacity_bytes as greedy_bytes;
     pub use crate::heap::{BoundedHeap, CandidateHeap};

@@ -214,36 +214,64 @@ pub fn keep_between(simd: Simd, values: &[f32], low: f32, high: f32, kept: &mut 
     })
 }
 
+/// Replaces `counts` by how many `values` before each of `marks` are at most `limit`. The marks rise.
+pub fn count_at_most(simd: Simd, values: &[f32], limit: f32, marks: &[u32], counts: &mut Vec<u32>) {
+    // First the count before each 16 values, and which of those pass. Then no branch depends on the marks.
+    let steps = values.len() / LANES + 1;
+    counts.resize(marks.len() + 2 * steps, 0);
+    let (out, steps) = counts.split_at_mut(marks.len());
+    let steps = steps.as_chunks_mut::<2>().0;
+    dispatch!(simd, |lanes| {
+        let (limit, mut count) = (lanes.splat(limit), 0);
+        for_each_vector!(values.len(), |at, valid, chunk in values| {
+            let passed = lanes.at_most(lanes.load(chunk), limit) & valid;
+            steps[at / LANES] = [count, passed.into()];
+            count += passed.count_ones();
+        });
+        if values.len().is_multiple_of(LANES) {
+            steps[values.len() / LANES] = [count, 0];
+        }
+        for (out, &mark) in out.iter_mut().zip(marks) {
+            let [before, passed] = steps[mark as usize / LANES];
+            *out = before + (passed & !(u32::MAX << (mark % LANES as u32))).count_ones();
+        }
+    });
+    counts.truncate(marks.len());
+}
+
 /// The estimates that are too close to a threshold to say on which side their rows lie.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Band {
-    /// The threshold.
-    pub threshold: f32,
-    /// A row more than this many deviations below the threshold is inside. Infinity takes no row as inside.
+    /// A row more than `below` deviations under `low` is inside. An infinite `below` takes no row as inside.
+    pub low: f32,
+    /// See `low`.
     pub below: f32,
-    /// A row more than this many deviations above the threshold is outside.
+    /// A row more than `above` deviations over `high` is outside.
+    pub high: f32,
+    /// See `high`.
     pub above: f32,
 }
 
-/// Keeps only the candidates within the band, and appends the rows inside its threshold to `inside`. `marks` are
-/// places among the candidates, in rising order, and move with them.
+/// Keeps only the candidates within the band, and appends the rows under it to `inside`. `marks` are
+/// places among the candidates, in rising order, and move with them. `inside_marks` gets each one's place in `inside`.
 ///
 /// It works in place, so that it writes only to lines that it has just read.
 pub fn split_band(
     simd: Simd,
     candidates: &mut Candidates,
     band: Band,
-    inside: &mut Vec<u32>,
     marks: &mut [u32],
+    (inside, inside_marks): (&mut Vec<u32>, &mut Vec<u32>),
 ) {
     let len = candidates.len();
     candidates.resize(len.next_multiple_of(LANES));
+    inside_marks.clear();
     let Candidates { estimates, deviations, rows } = candidates;
     let mut columns: [&mut [f32]; 3] = [estimates, deviations, bytemuck::cast_slice_mut(rows)];
     let (mut kept, mut marks) = (0, marks.iter_mut().peekable());
     dispatch!(simd, |lanes| {
         let (below, above) = (lanes.splat(band.below), lanes.splat(-band.above));
-        let threshold = lanes.splat(band.threshold);
+        let (low, high) = (lanes.splat(band.low), lanes.splat(band.high));
         let may_be_inside = if band.below.is_finite() { u16::MAX } else { 0 };
         for first in (0..len).step_by(SPLIT_STEP) {
             let mut inside = Appender::new([Column::Numbers(inside)], SPLIT_STEP);
@@ -255,13 +283,14 @@ pub fn split_band(
                 }
                 let ([estimate, deviation, row], valid) =
                     (values, u16::MAX >> (at + LANES).saturating_sub(len));
-                let near = lanes.at_most(lanes.mul_add(deviation, above, estimate), threshold) & valid;
-                let sure = !lanes.at_most(threshold, lanes.mul_add(deviation, below, estimate))
-                    & near
-                    & may_be_inside;
+                let near = lanes.at_most(lanes.mul_add(deviation, above, estimate), high) & valid;
+                let sure =
+                    !lanes.at_most(low, lanes.mul_add(deviation, below, estimate)) & near & may_be_inside;
                 let unsure = near & !sure;
                 while let Some(mark) = marks.next_if(|mark| (**mark as usize) < at + LANES) {
-                    *mark = kept as u32 + (unsure & !(u16::MAX << (*mark as usize - at))).count_ones();
+                    let before = !(u16::MAX << (*mark as usize - at));
+                    *mark = kept as u32 + (unsure & before).count_ones();
+                    inside_marks.push(inside.len as u32 + (sure & before).count_ones());
                 }
                 inside.push(lanes, sure, [row]);
                 for (values, column) in values.into_iter().zip(&mut columns) {
@@ -276,7 +305,10 @@ pub fn split_band(
             }
         }
     });
-    marks.for_each(|mark| *mark = kept as u32);
+    for mark in marks {
+        *mark = kept as u32;
+        inside_marks.push(inside.len() as u32);
+    }
     candidates.resize(kept);
 }
 

@@ -25,7 +25,9 @@ pub mod internal {
         BLOCK_ROWS, BlockLayout, CODEWORDS, Codewords, Estimator, Lut, SUB_DIM, Scan, Seeker,
         nearest_codewords, scan, sum_squares,
     };
-    pub use crate::filter::{Band, Candidates, Labels, keep_at_most, keep_between, split_band};
+    pub use crate::filter::{
+        Band, Candidates, Labels, count_at_most, keep_at_most, keep_between, split_band,
+    };
     pub use crate::gather::{Gather, Rows, prefetch};
     pub use crate::hadamard::{Direction, HADAMARD_WIDTH, hadamard_round};
     pub use crate::nibbles::{NIBBLE_CHUNK, nibble_dots};

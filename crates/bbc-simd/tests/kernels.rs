@@ -246,18 +246,21 @@ fn filters_keep_the_right_values_in_order() {
 
             let mut band =
                 Candidates { estimates: values.clone(), deviations: vec![0.25; len], rows: rows.clone() };
-            let (mut inside, mut marks) = (Vec::new(), Vec::from_iter(0..=len as u32));
-            split_band(
-                simd,
-                &mut band,
-                Band { threshold: 0.0, below: 2.0, above: 1.0 },
-                &mut inside,
-                &mut marks,
-            );
+            let (mut marks, mut counts) = (Vec::from_iter(0..=len as u32), Vec::new());
+            count_at_most(simd, &values, 0.1, &marks, &mut counts);
+            let passed =
+                |&mark: &u32| values[..mark as usize].iter().filter(|&&value| value <= 0.1).count() as u32;
+            assert_eq!(counts, marks.iter().map(passed).collect::<Vec<_>>());
+
+            let (mut inside, mut inside_marks) = (Vec::new(), Vec::new());
+            let edges = Band { low: -0.25, below: 1.0, high: 0.125, above: 0.5 };
+            split_band(simd, &mut band, edges, &mut marks, (&mut inside, &mut inside_marks));
             assert_eq!(inside, rows_where(&|value| value < -0.5));
             assert_eq!(band.rows, rows_where(&|value| (-0.5..=0.25).contains(&value)));
             assert!(band.estimates.iter().eq(band.rows.iter().map(|&row| &values[row as usize - 5])));
-            for (mark, moved) in (5..).zip(marks) {
+            assert_eq!(inside_marks.len(), marks.len());
+            for ((mark, moved), inside_mark) in (5..).zip(marks).zip(inside_marks) {
+                assert_eq!(inside_mark as usize, inside.partition_point(|&row| row < mark));
                 assert_eq!(moved as usize, band.rows.partition_point(|&row| row < mark));
             }
         }

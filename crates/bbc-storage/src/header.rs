@@ -28,11 +28,13 @@ pub mod names {
     pub const CENTROIDS: &str = "centroids";
     pub const ROTATED_CENTROIDS: &str = "rotated_centroids";
     pub const SKETCHES: &str = "sketches";
+    /// Written empty, and not read: a search measures what these stood for.
     pub const RECALLS: &str = "recalls";
+    pub const MISS_RATIOS: &str = "miss_ratios";
     pub const QUERIES: &str = "queries";
     pub const LISTS: &str = "lists";
     /// The small sections, in the order in which they follow the columns.
-    pub const TABLES: [&str; 10] = [
+    pub const TABLES: [&str; 11] = [
         ORIGIN,
         ROTATION,
         CODEBOOK,
@@ -42,6 +44,7 @@ pub mod names {
         SKETCHES,
         RECALLS,
         QUERIES,
+        MISS_RATIOS,
         LISTS,
     ];
 

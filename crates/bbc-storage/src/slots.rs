@@ -95,6 +95,30 @@ impl SlotSet {
         self.len -= 1;
     }
 
+    /// Replaces `runs` by the parts of `extents` that hold their slots of these `ranks` in the set, counting from 0.
+    pub fn cut_out(&self, extents: &[Range<u32>], ranks: Range<u32>, runs: &mut Vec<Range<u32>>) {
+        let mut rank = 0;
+        runs.clear();
+        for extent in extents {
+            let mut run = extent.end..extent.start;
+            for (first, mask) in masks_of(&self.masks, extent.clone()) {
+                let (before, after) = (rank, rank + mask.count_ones());
+                rank = after;
+                let slot = |rank: u32| {
+                    first + (before..rank).fold(mask, |mask, _| mask & (mask - 1)).trailing_zeros()
+                };
+                let (low, high) = (ranks.start.max(before), ranks.end.min(after));
+                if low < high {
+                    run = run.start.min(slot(low))..slot(high - 1) + 1;
+                }
+                if after >= ranks.end {
+                    break;
+                }
+            }
+            runs.extend(Some(run).filter(|run| !run.is_empty()));
+        }
+    }
+
     /// Appends the slots of these runs that are in the set.
     pub fn append(&self, extents: &[Range<u32>], slots: &mut Vec<Slot>) {
         for extent in extents {

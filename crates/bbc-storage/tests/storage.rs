@@ -37,6 +37,12 @@ fn a_slot_set_behaves_like_a_set() {
             set.append(std::slice::from_ref(extent), &mut slots);
             assert!(Slot::numbers(&slots).iter().eq(model.range(extent.clone())));
             assert_eq!(slots.len(), count as usize);
+
+            let (start, middle) = (rng.random_range(0..=count), rng.random_range(extent.start..=extent.end));
+            let (end, mut runs, mut part) = (rng.random_range(start..=count), Vec::new(), Vec::new());
+            set.cut_out(&[extent.start..middle, middle..extent.end], start..end, &mut runs);
+            set.append(&runs, &mut part);
+            assert_eq!(part, slots[start as usize..end as usize]);
         }
     }
 }

@@ -25,7 +25,7 @@ impl Index {
         Self { data, groups: GroupPool::default() }
     }
 
-    /// Builds an index in memory, and calibrates it on its own rows. The source may have no rows at all.
+    /// Builds an index in memory. The source may have no rows at all.
     ///
     /// # Errors
     /// If a value is not finite or larger than 1e15, an id is repeated, or an option is out of range.
@@ -194,7 +194,8 @@ impl Index {
         search::range(&self.data, &self.groups, query, options)
     }
 
-    /// Makes the recall target hold for queries like these, in place of queries like the rows.
+    /// Measures the recall that queries like these get, so that searches can do less for them where they get too much,
+    /// and more where they get too little. The recall target holds without it.
     ///
     /// A few hundred are enough, and at most 384 are used. They are saved with the index, which calibrates on
     /// them again as its rows change.
@@ -207,7 +208,7 @@ impl Index {
 
     /// Adds rows, and returns their ids. Without ids of their own, they count on from the highest ever used.
     ///
-    /// Now and then a call also splits lists, calibrates, or clusters all rows afresh, which takes as long as a
+    /// Now and then a call also splits lists or clusters all rows afresh, which takes as long as a
     /// build; that is amortised over the rows. A mapped index's file changes only on [`save`](Self::save).
     ///
     /// # Errors
@@ -219,7 +220,7 @@ impl Index {
 
     /// Removes the rows with these ids, and returns how many there were. Unknown ids are ignored.
     ///
-    /// As with [`add`](Self::add), a call now and then takes longer, to keep searches fast and their recall true.
+    /// As with [`add`](Self::add), a call now and then takes longer, to keep searches fast.
     ///
     /// # Errors
     /// If an option is out of range.

@@ -40,7 +40,7 @@ pub fn estimates(index: &Index, vector: &[f32], nprobe: usize) -> Result<Vec<Vec
     Routing::default().nearest(&request, &mut query, nprobe, &mut lists);
     let scan = |list| {
         let mut all = Candidates::default();
-        scanner.scan(&request, Probe::only(list, None, 0.0), [(&query, f32::INFINITY, &mut all)]);
+        scanner.scan(&request, Probe::once(list, None), [(&query, (f32::INFINITY, 0.0), &mut all)]);
         all.estimates
     };
     Ok(lists.into_iter().map(scan).collect())

@@ -79,7 +79,7 @@ fn an_exact_batch_survives_a_sample_that_misleads() {
 }
 
 #[test]
-fn a_target_beyond_the_calibration_is_no_full_scan() {
+fn a_very_high_target_is_no_full_scan() {
     let (index, queries) =
         (build(&embeddings(20_000, DIM, 0), DIM, &BuildOptions::new()), embeddings(300, DIM, 1));
     let search = |recall| {

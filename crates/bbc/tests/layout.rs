@@ -29,11 +29,15 @@ fn modules_import_only_from_later_ones_and_the_index_has_one_impl() {
     for (path, text) in files.iter().filter(|(path, _)| !path.ends_with("lib.rs")) {
         let name = path.strip_prefix(&root).unwrap().with_extension("");
         let layer = layers.iter().position(|layer| name.starts_with(layer)).unwrap();
-        for import in imports(text, "crate::") {
+        for import in imports(&text.replace("pub(in crate::", ""), "crate::") {
             assert!(layers[layer + 1..].contains(&import), "{} must not import {import:?}", name.display());
         }
         let used = imports(text, "use super::").filter(|import| !import.is_empty());
-        siblings.insert(name.clone(), used.map(|import| name.with_file_name(import)).collect::<Vec<_>>());
+        let mut used: Vec<_> = used.map(|import| name.with_file_name(import)).collect();
+        used.extend(
+            imports(text, "use super::super::").map(|import| name.with_file_name("").with_file_name(import)),
+        );
+        siblings.insert(name.clone(), used);
     }
     // Files that import none of those left can go, until only circles remain.
     while let Some(leaf) =

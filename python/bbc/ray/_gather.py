@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _native
 from .._types import Neighbors
@@ -40,8 +41,8 @@ def gather(ask: Ask, queries: int, k: int, shards: int, largest: bool) -> list[N
     requests: Requests = {(shard, first): list(range(queries)) for shard in range(shards)}
     while requests:
         for ((shard, _), askers), answer in zip(requests.items(), ask(requests), strict=True):
-            for query, scores, ids in zip(askers, *answer, strict=True):
-                parts[query][shard] = Neighbors(scores, ids)
+            for query, scores, ids, recall in zip(askers, *answer, answer.recall, strict=True):
+                parts[query][shard] = Neighbors(scores, ids, recall=recall)
         answered = sorted(set().union(*requests.values()))
         requests = defaultdict(list)
         for query in answered:
@@ -72,4 +73,11 @@ def _merge(parts: list[Neighbors], asked: list[int], k: int, largest: bool) -> t
         # Doubling bounds the rounds, and leaves so few sizes that queries still share requests.
         doublings = math.ceil(math.log2(1 + open_places / len(places) / asked[shard]))
         further[shard] = min(k, asked[shard] << doublings)
-    return Neighbors(scores[best], ids[best]), further
+    used = np.bincount(np.searchsorted(ends, best, side="right"), minlength=len(parts))
+    return Neighbors(scores[best], ids[best], recall=_recall(parts, used)), further
+
+
+def _recall(parts: list[Neighbors], used: NDArray[np.intp]) -> float:
+    """The estimate for a result that has so many rows of each part. A shard's misses thin out towards its best rows."""
+    misses = sum((1 - part.recall) * rows**2 / len(part.ids) for part, rows in zip(parts, used, strict=True) if rows)
+    return float(1 - misses / max(used.sum(), 1))

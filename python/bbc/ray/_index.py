@@ -160,18 +160,20 @@ class ShardedIndex:
         batch = np.atleast_2d(array)
         if k == 0 or len(batch) == 0:
             shape = (*array.shape[:-1], k)
-            return Neighbors(np.empty(shape, np.float32), np.empty(shape, np.int64))
+            return Neighbors(np.empty(shape, np.float32), np.empty(shape, np.int64), recall=1.0)
+        estimates = np.empty(len(batch), np.float32)
         step = max(1, min(_BLOCK_QUERIES, _BLOCK_ROWS // k))
         found = None
         for start in range(0, len(batch), step):
             block = self._search_block(batch[start : start + step], k, recall, filters)
             if found is None:
                 shape = (len(batch), len(block[0].ids))
-                found = Neighbors(np.empty(shape, np.float32), np.empty(shape, np.int64))
+                found = Neighbors(np.empty(shape, np.float32), np.empty(shape, np.int64), recall=estimates)
             for query, result in enumerate(block, start):
                 found.scores[query], found.ids[query] = result
+                estimates[query] = result.recall
         assert found is not None
-        return found if array.ndim == 2 else Neighbors(found.scores[0], found.ids[0])
+        return found if array.ndim == 2 else Neighbors(found.scores[0], found.ids[0], recall=estimates)
 
     def search_ids(
         self,
@@ -247,7 +249,7 @@ class ShardedIndex:
                 rows=sum(answer.ids.size for answer in answers),
                 shard_seconds=sum(answer.seconds for answer in answers),
             )
-            return [Neighbors(answer.scores, answer.ids) for answer in answers]
+            return [Neighbors(answer.scores, answer.ids, recall=answer.recall) for answer in answers]
 
         found = gather(ask, len(queries), k, self.shards, largest=self.metric != "l2")
         self._count(queries=len(queries))

@@ -26,6 +26,7 @@ class ShardError(OSError):
 class Answer(NamedTuple):
     scores: Floats
     ids: Ids
+    recall: Floats
     seconds: float
 
 
@@ -51,7 +52,7 @@ class _Shard:
         index = self._opened()
         start = time.process_time()
         found = index.search(queries, k, recall=recall, allow=allow, deny=deny, threads=self._threads)
-        return Answer(found.scores, found.ids, time.process_time() - start)
+        return Answer(found.scores, found.ids, found.recall, time.process_time() - start)
 
     def ping(self) -> None:
         """Runs on a thread of its own, so it returns even during a search."""

@@ -7,6 +7,9 @@ use serde::{Serialize, Serializer};
 
 use crate::text::{self, grouped};
 
+/// The queries of one setting that are drawn.
+const MAX_DOTS: usize = 100;
+
 /// One combination of the options.
 #[derive(PartialEq, Serialize)]
 pub(super) struct Setting {
@@ -33,6 +36,10 @@ pub(super) struct Row {
     relative_error: Option<f64>,
     scanned: f64,
     reranked: f64,
+    recall_estimated: Option<f64>,
+    /// The true and the estimated recall of some queries.
+    #[serde(skip)]
+    estimates: Vec<(f64, f64)>,
 }
 
 impl Row {
@@ -45,10 +52,12 @@ impl Row {
             relative_error: trial.relative_error(),
             scanned: trial.mean_of(Stats::scanned),
             reranked: trial.mean_of(Stats::reranked),
+            recall_estimated: trial.recall_estimated(),
+            estimates: trial.estimates().take(MAX_DOTS).collect(),
         }
     }
 
-    fn cells(&self) -> [(&'static str, Option<String>); 11] {
+    fn cells(&self) -> [(&'static str, Option<String>); 12] {
         let setting = &self.setting;
         [
             ("k", Some(grouped(setting.k))),
@@ -62,6 +71,7 @@ impl Row {
             ("relative_error", self.relative_error.map(|error| format!("{error:.6}"))),
             ("scanned", Some(grouped(self.scanned.round() as usize))),
             ("reranked", Some(grouped(self.reranked.round() as usize))),
+            ("recall_estimated", self.recall_estimated.map(|recall| format!("{recall:.4}"))),
         ]
     }
 }
@@ -73,7 +83,8 @@ pub(super) fn table(rows: &[Row]) -> String {
     text::table(first.cells().map(|(name, _)| name), &lines)
 }
 
-/// Time against recall for each k; then, if there were targets, delivered against asked recall.
+/// Time against recall for each k; then, if there were targets, delivered against asked recall; then, if
+/// there are estimates, those against the true recall.
 pub(super) fn panels(rows: &[Row]) -> Vec<Panel> {
     // Lines join their points in the order of their search parameters.
     let mut rows: Vec<&Row> = rows.iter().collect();
@@ -91,7 +102,19 @@ pub(super) fn panels(rows: &[Row]) -> Vec<Panel> {
         panel.guide("as asked", [(lowest, lowest), (1.0, 1.0)]);
         panels.push(panel);
     }
+    panels.extend(estimate_panel(&rows));
     panels
+}
+
+fn estimate_panel(rows: &[&Row]) -> Option<Panel> {
+    let lowest = rows.iter().flat_map(|row| &row.estimates).map(|&(truth, _)| truth).reduce(f64::min)?;
+    let mut panel =
+        Panel::new("Each query's estimate", Axis::linear("true recall"), Axis::linear("estimated recall"));
+    for row in rows {
+        row.estimates.iter().for_each(|&(truth, estimate)| panel.dot(&k_label(row), truth, estimate));
+    }
+    panel.guide("equal", [(lowest, lowest), (1.0, 1.0)]);
+    Some(panel)
 }
 
 fn time_panel(rows: &[&Row]) -> Panel {

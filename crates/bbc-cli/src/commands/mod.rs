@@ -37,7 +37,7 @@ enum Command {
     Search(search::Search),
     /// Measure recall and time against the true neighbours
     Eval(eval::Eval),
-    /// Make the recall target hold for queries like these
+    /// Tune searches to queries like these
     Calibrate(change::Calibrate),
     /// Add vectors to an index
     Add(change::Add),

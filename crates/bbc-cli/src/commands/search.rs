@@ -4,13 +4,13 @@ use std::io;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use bbc::{FileSource, Index, Method, SearchOptions, Vectors};
+use bbc::{FileSource, Index, Method, SearchOptions, Stats, Vectors};
 use bbc_io::{ResultColumns, ResultWriter};
 use indicatif::ProgressBar;
 
 use super::{Detail, positive};
 use crate::input::{self, QueryFile, check_queries};
-use crate::terminal::{bar, cancellable};
+use crate::terminal::{bar, cancellable, note};
 use crate::{interrupt, output};
 
 /// The neighbours that one batch of queries returns, at 12 bytes each.
@@ -60,6 +60,32 @@ pub(super) struct Search {
     queries: QueryFile,
 }
 
+/// What the queries have estimated their recall to be.
+#[derive(Default)]
+struct Estimates {
+    count: usize,
+    sum: f64,
+    lowest: Option<f32>,
+}
+
+impl Estimates {
+    fn add(&mut self, stats: &[Stats]) {
+        for recall in stats.iter().filter_map(Stats::recall) {
+            (self.count, self.sum) = (self.count + 1, self.sum + f64::from(recall));
+            self.lowest = Some(self.lowest.map_or(recall, |lowest| lowest.min(recall)));
+        }
+    }
+
+    fn report(&self) {
+        if let Some(lowest) = self.lowest {
+            note(format_args!(
+                "Estimated recall: mean {:.3}, lowest {lowest:.3}",
+                self.sum / self.count as f64
+            ));
+        }
+    }
+}
+
 impl Search {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
         let index = Index::open(&self.index)?;
@@ -107,19 +133,23 @@ impl Search {
         let total = queries.files().rows() as usize;
         let bar = if self.output.is_some() { bar("searching", total) } else { ProgressBar::hidden() };
         let batch_queries = (BATCH_NEIGHBORS / self.k.min(index.len()).max(1)).max(1);
+        let mut estimates = Estimates::default();
         cancellable(|progress| {
             let options = options.progress(progress);
             queries.for_first_rows(u64::MAX, |_, chunk| {
                 for batch in chunk.values().chunks(batch_queries.saturating_mul(chunk.dim())) {
                     let batch = Vectors::new(batch, chunk.dim())?;
-                    self.search_batch(index, batch, &options, &mut writer)?;
+                    self.search_batch(index, batch, &options, &mut writer, &mut estimates)?;
                     bar.inc(batch.len() as u64);
                 }
                 Ok(())
             })
         })?;
         // A closed pipe is recognised only inside the error of a source.
-        Ok(writer.finish().map_err(bbc::Error::from)?)
+        writer.finish().map_err(bbc::Error::from)?;
+        drop(bar);
+        estimates.report();
+        Ok(())
     }
 
     fn search_batch(
@@ -128,11 +158,16 @@ impl Search {
         batch: Vectors<'_>,
         options: &SearchOptions,
         writer: &mut ResultWriter<'_>,
+        estimates: &mut Estimates,
     ) -> bbc::Result<()> {
         let (scores, ids) = if self.detail.ids_only {
-            (None, index.search_ids_batch(batch, options)?.into_ids())
+            let found = index.search_ids_batch(batch, options)?;
+            estimates.add(found.stats());
+            (None, found.into_ids())
         } else {
-            let (scores, ids) = index.search_batch(batch, options)?.into_parts();
+            let found = index.search_batch(batch, options)?;
+            estimates.add(found.stats());
+            let (scores, ids) = found.into_parts();
             (Some(scores), ids)
         };
         let k = ids.len() / batch.len();

@@ -82,5 +82,16 @@ fn the_plot_has_a_panel_for_each_k_and_one_for_the_target() {
     assert_eq!(table.lines().count(), 1 + 2 * 4, "{table}");
     let svg = String::from_utf8(folder.read("plot.svg")).unwrap();
     assert_eq!(svg.matches("milliseconds a query").count(), 2);
-    assert!(svg.contains("k = 1,000") && svg.contains("delivered"));
+    assert!(svg.contains("k = 1,000") && svg.contains("delivered") && svg.contains("estimated recall"));
+}
+
+#[test]
+fn search_and_eval_show_the_estimated_recall() {
+    let folder = Folder::new("");
+    let rows = folder.json("eval a.bbc query.fbin -k 10 1000");
+    let [truth, estimate] = ["recall", "recall_estimated"].map(|name| rows[1][name].as_f64().unwrap());
+    assert!(rows[0]["recall_estimated"].is_null() && (estimate - truth).abs() < 0.03, "{rows}");
+    let said = folder.command("search a.bbc query.fbin -k 1000 -o found.npy").output().unwrap().stderr;
+    let said = String::from_utf8(said).unwrap();
+    assert!(said.starts_with(&format!("Estimated recall: mean {estimate:.3}, lowest 0.9")), "{said}");
 }

@@ -38,6 +38,17 @@ impl Trial {
         mean(self.qualities.iter().map(|quality| quality.recall)).unwrap_or(f64::NAN)
     }
 
+    /// The true and the estimated recall of each query that has an estimate.
+    pub fn estimates(&self) -> impl Iterator<Item = (f64, f64)> {
+        let pair = |(quality, stats): (&Quality, &Stats)| Some((quality.recall, stats.recall()?.into()));
+        self.qualities.iter().zip(&self.stats).filter_map(pair)
+    }
+
+    /// The mean of those estimates.
+    pub fn recall_estimated(&self) -> Option<f64> {
+        mean(self.estimates().map(|(_, estimate)| estimate))
+    }
+
     /// The recall of the 5th-percentile query, by nearest rank.
     pub fn recall_p5(&self) -> f64 {
         let mut recalls: Vec<f64> = self.qualities.iter().map(|quality| quality.recall).collect();

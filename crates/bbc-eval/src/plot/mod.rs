@@ -53,10 +53,17 @@ impl Axis {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Joined,
+    Cloud,
+    Guide,
+}
+
 #[derive(Clone, Debug)]
 struct Line {
     label: String,
-    is_guide: bool,
+    kind: Kind,
     points: Vec<(f64, f64)>,
 }
 
@@ -78,21 +85,26 @@ impl Panel {
 
     /// Appends a marked point to the line called `label`, which has one colour in all panels.
     pub fn point(&mut self, label: &str, x: f64, y: f64) {
-        self.extend(label, false, (x, y));
+        self.extend(label, Kind::Joined, (x, y));
+    }
+
+    /// Adds a small dot in the colour of `label`, joined to no other.
+    pub fn dot(&mut self, label: &str, x: f64, y: f64) {
+        self.extend(label, Kind::Cloud, (x, y));
     }
 
     /// Adds a grey dashed line to read the others against.
     pub fn guide(&mut self, label: &str, points: impl IntoIterator<Item = (f64, f64)>) {
-        points.into_iter().for_each(|point| self.extend(label, true, point));
+        points.into_iter().for_each(|point| self.extend(label, Kind::Guide, point));
     }
 
-    fn extend(&mut self, label: &str, is_guide: bool, point: (f64, f64)) {
+    fn extend(&mut self, label: &str, kind: Kind, point: (f64, f64)) {
         if !(self.x.can_show(point.0) && self.y.can_show(point.1)) {
             return;
         }
         match self.lines.iter_mut().find(|line| line.label == label) {
             Some(line) => line.points.push(point),
-            None => self.lines.push(Line { label: label.to_owned(), is_guide, points: vec![point] }),
+            None => self.lines.push(Line { label: label.to_owned(), kind, points: vec![point] }),
         }
     }
 
@@ -123,7 +135,10 @@ impl Panel {
                 let pixels: Vec<_> = line.points.iter().map(|point| chart.backend_coord(point)).collect();
                 let (left, top) = area.get_base_pixel();
                 let pixels: Vec<_> = pixels.iter().map(|(x, y)| (x - left, y - top)).collect();
-                key.draw(area, &pixels, &pixels)?;
+                match line.kind {
+                    Kind::Cloud => key.draw_dots(area, &pixels)?,
+                    Kind::Joined | Kind::Guide => key.draw(area, &pixels, &pixels)?,
+                }
             }
         }
         Ok(())
@@ -139,6 +154,11 @@ struct Key<'a> {
 }
 
 impl Key<'_> {
+    fn draw_dots(&self, area: &Area<'_>, dots: &[(i32, i32)]) -> Drawn {
+        let colour = COLOURS[self.number.unwrap_or(0) % COLOURS.len()].mix(0.5);
+        dots.iter().try_for_each(|&dot| area.draw(&Circle::new(dot, 2, colour.filled())))
+    }
+
     fn draw(&self, area: &Area<'_>, path: &[(i32, i32)], marks: &[(i32, i32)]) -> Drawn {
         let Some(number) = self.number else {
             return area.draw(&plotters::element::DashedPathElement::new(path.to_vec(), 5, 4, GUIDE_COLOUR));
@@ -167,7 +187,7 @@ fn lay_out_legend(panels: &[Panel], width: i32) -> Vec<Key<'_>> {
         if x > LEFT && x + key_width > width {
             (x, y) = (LEFT, y + LEGEND_ROW_HEIGHT);
         }
-        let number = (!line.is_guide).then(|| keys.iter().filter_map(|key| key.number).count());
+        let number = (line.kind != Kind::Guide).then(|| keys.iter().filter_map(|key| key.number).count());
         keys.push(Key { label: &line.label, number, position: (x, y) });
         x += key_width;
     }

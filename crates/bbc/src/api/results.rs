@@ -2,17 +2,30 @@
 
 use super::clock::StageTimes;
 
-/// The work that one query took.
-#[derive(Clone, Copy, Debug, Default)]
+/// The work that one query took, and the recall that it reached.
+#[derive(Clone, Copy, Debug)]
 pub struct Stats {
     pub(crate) lists: usize,
     pub(crate) scanned: usize,
     pub(crate) refined: usize,
     pub(crate) reranked: usize,
+    pub(crate) recall: f32,
     pub(crate) times: StageTimes,
 }
 
+impl Default for Stats {
+    fn default() -> Self {
+        Self { lists: 0, scanned: 0, refined: 0, reranked: 0, recall: f32::NAN, times: StageTimes::default() }
+    }
+}
+
 impl Stats {
+    /// An estimate of the share of the true neighbours that the result holds, measured while searching; 1 for an exact
+    /// search. `None` for the paper's methods, and for fewer than 1,000 neighbours, which are too few to sample.
+    pub fn recall(&self) -> Option<f32> {
+        Some(self.recall).filter(|recall| !recall.is_nan())
+    }
+
     /// The lists that were probed.
     pub fn lists(&self) -> usize {
         self.lists

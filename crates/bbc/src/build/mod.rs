@@ -1,4 +1,4 @@
-//! From a source of vectors to an data, in three passes: survey, assign, encode.
+//! From a source of vectors to an index, in three passes: survey, assign, encode.
 
 mod cluster;
 mod encode;
@@ -21,7 +21,6 @@ pub(crate) use sketch::sketch_lists;
 pub(crate) use survey::check_distinct;
 
 use crate::api::{BuildOptions, Error, Quantizer, Result, VectorSource, check_dim, simd_backend};
-use crate::calibrate::recalibrate;
 use crate::data::{Data, History, Lists, Settings, Space};
 use crate::file::finish_file;
 use crate::threads::Workers;
@@ -49,13 +48,11 @@ fn build_new(source: &dyn VectorSource, options: &BuildOptions, file: Option<&Fi
     let BuildOptions { metric, quantizer, store, nlist, seed, .. } = *options;
     let settings = Settings { dim: source.dim(), metric, quantizer, store, nlist, seed };
     let workers = Workers::new(&options.work, usize::MAX)?;
-    let mut data = build_uncalibrated(&Passes::of_input(source, settings, &workers), file)?;
-    recalibrate(&mut data, Vec::new(), &options.work)?;
-    Ok(data)
+    build_from(&Passes::of_input(source, settings, &workers), file)
 }
 
 /// Its rows lie in `file` if there is one.
-pub(crate) fn build_uncalibrated(passes: &Passes<'_>, file: Option<&File>) -> Result<Data> {
+pub(crate) fn build_from(passes: &Passes<'_>, file: Option<&File>) -> Result<Data> {
     let (settings, workers) = (passes.settings, passes.workers);
     let survey = survey::survey(passes)?;
     let centroids = train_centroids(&survey.sample, &settings, survey.lists, workers)?;

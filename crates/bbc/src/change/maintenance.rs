@@ -1,4 +1,4 @@
-//! What keeps a changing index fast and its recall true. Each step is due after changes in proportion to its
+//! What keeps a changing index fast. Each step is due after changes in proportion to its
 //! cost, so the cost of a change stays constant on average.
 
 use bbc_ivf::Assigner;
@@ -15,7 +15,7 @@ use crate::threads::Workers;
 
 // These shares were chosen by hand. With them, `tokens` grown from empty, or with a fifth of its rows replaced, keeps
 // its recall and takes under 1.2 times a fresh build's query time: `cargo xtask compare tokens --measure change`.
-/// A list is sketched again, and the index calibrated again, once one row in so many has changed.
+/// A list is sketched again, and an index that was calibrated is calibrated again, once one row in so many has changed.
 const ROWS_PER_CHANGE: u32 = 4;
 /// A list is split once it has twice the rows that it was made for, and so many more.
 const SPLIT_SLACK_ROWS: u64 = 32;

@@ -6,7 +6,7 @@ use std::io::Cursor;
 use bbc_storage::internal::{Access, RowStore, SlotSet};
 
 use crate::api::{Generation, Progress, Result, VectorSource, Vectors, WorkOptions};
-use crate::build::{Passes, build_uncalibrated};
+use crate::build::{Passes, build_from};
 use crate::calibrate::recalibrate;
 use crate::data::Data;
 use crate::file::write_columns;
@@ -55,7 +55,7 @@ pub(super) fn rebuild(
 ) -> Result<()> {
     let (source, workers) = (Rows { data, without, added }, Workers::new(options, usize::MAX)?);
     let passes = Passes::of_stored(&source, data.space.settings, &workers);
-    let mut fresh = with_spill_file(data, |file| build_uncalibrated(&passes, file))?;
+    let mut fresh = with_spill_file(data, |file| build_from(&passes, file))?;
     recalibrate(&mut fresh, data.calibration.queries.clone(), options)?;
     fresh.history.highest_id = fresh.history.highest_id.max(data.history.highest_id);
     *data = Data { spill_directory: data.spill_directory.take(), ..fresh };

@@ -18,6 +18,8 @@ use super::space::Space;
 const PER_LIST_LUT_RADII: f32 = 12.0;
 /// A list this many radii from the origin is routed with floats, since bytes would blur it.
 const EXACT_ROUTING_RADII: f32 = 5.0;
+/// Norms count as even while no list's mean squared norm is more than so many times the mean of all.
+const MAX_EVEN_SQUARED_NORM: f64 = 1.25;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct List {
@@ -63,15 +65,18 @@ pub(crate) struct Lists {
     moments: Vec<Moments>,
     sketch_bytes: usize,
     sketches: Vec<CacheLine>,
+    router: OnceLock<Router>,
     routing: OnceLock<Routing>,
     assigner: OnceLock<Assigner>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Routing {
-    pub(crate) router: Router,
     /// The lists whose costs the router is too coarse for.
     pub(crate) tight: Vec<ListId>,
+    /// Whether the rows of some lists are much longer than those of others. Under inner products, a list may then hold
+    /// neighbours wherever its centroid lies.
+    pub(crate) has_uneven_norms: bool,
 }
 
 impl Lists {
@@ -88,6 +93,7 @@ impl Lists {
             moments: Vec::new(),
             sketch_bytes,
             sketches: Vec::with_capacity(count * sketch_bytes / size_of::<CacheLine>()),
+            router: OnceLock::new(),
             routing: OnceLock::new(),
             assigner: OnceLock::new(),
         }
@@ -108,17 +114,14 @@ impl Lists {
         self.centroids[number * self.dim..][..self.dim].copy_from_slice(centroid);
         self.rotated[number * self.rotated_dim..][..self.rotated_dim].copy_from_slice(rotated);
         self.centre_squared[number] = Simd::default().dot(rotated, rotated);
-        (self.routing, self.assigner) = Default::default();
+        (self.router, self.routing, self.assigner) = Default::default();
     }
 
     pub(crate) fn set_sketch(&mut self, list: ListId, moments: Moments, sketch: &[u8]) {
-        let was_tight = self.is_tight(list);
         self.moments[list.index()] = moments;
         bytemuck::cast_slice_mut(&mut self.sketches)[list.index() * self.sketch_bytes..][..self.sketch_bytes]
             .copy_from_slice(sketch);
-        if was_tight != self.is_tight(list) {
-            self.routing = OnceLock::new();
-        }
+        self.routing.take();
     }
 
     /// Lays the lists one after another from slot 0, with these numbers of rows.
@@ -134,11 +137,25 @@ impl Lists {
         self.centre_squared[list.index()].sqrt() > EXACT_ROUTING_RADII * self.moments[list.index()].radius
     }
 
+    pub(crate) fn router(&self) -> &Router {
+        self.router.get_or_init(|| Router::new(&self.rotated, self.rotated_dim))
+    }
+
     pub(crate) fn routing(&self) -> &Routing {
         self.routing.get_or_init(|| Routing {
-            router: Router::new(&self.rotated, self.rotated_dim),
             tight: self.ids().filter(|&list| self.is_tight(list)).collect(),
+            has_uneven_norms: self.has_uneven_norms(),
         })
+    }
+
+    fn has_uneven_norms(&self) -> bool {
+        let norms = self
+            .centre_squared
+            .iter()
+            .zip(&self.moments)
+            .map(|(centre, moments)| centre + moments.radius.powi(2));
+        let mean = norms.clone().map(f64::from).sum::<f64>() / self.len() as f64;
+        f64::from(norms.fold(0.0, f32::max)) > MAX_EVEN_SQUARED_NORM * mean
     }
 
     pub(crate) fn assigner(&self) -> &Assigner {

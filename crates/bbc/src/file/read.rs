@@ -183,10 +183,12 @@ impl<'a> Parsed<'a> {
     }
 
     fn calibration(&self, space: &Space) -> Result<Calibration> {
-        let (recalls, queries) = (self.floats(names::RECALLS, None)?, self.floats(names::QUERIES, None)?);
+        let has_ratios = self.header.section(names::MISS_RATIOS).is_ok();
+        let ratios = if has_ratios { self.floats(names::MISS_RATIOS, None)? } else { &[] };
+        let queries = self.floats(names::QUERIES, None)?;
         if !queries.len().is_multiple_of(space.settings.dim) {
             return Err(misfit(names::QUERIES));
         }
-        Calibration::from_floats(recalls, queries.to_vec()).ok_or_else(|| misfit(names::RECALLS))
+        Calibration::from_floats(ratios, queries.to_vec()).ok_or_else(|| misfit(names::MISS_RATIOS))
     }
 }

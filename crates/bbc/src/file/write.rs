@@ -127,7 +127,7 @@ fn write_tables_and_header(
 }
 
 /// The contents of `TABLES`.
-fn tables(data: &Data) -> [Cow<'_, [u8]>; 10] {
+fn tables(data: &Data) -> [Cow<'_, [u8]>; 11] {
     fn owned<T: bytemuck::Pod>(values: &[T]) -> Cow<'static, [u8]> {
         Cow::Owned(bytemuck::cast_slice(values).to_vec())
     }
@@ -151,8 +151,9 @@ fn tables(data: &Data) -> [Cow<'_, [u8]>; 10] {
         floats(data.lists.centroids()),
         floats(data.lists.rotated_centroids()),
         Cow::Borrowed(data.lists.sketch_bytes()),
-        owned(&data.calibration.to_floats()),
+        floats(&[]),
         floats(&data.calibration.queries),
+        owned(&data.calibration.to_floats()),
         owned(&data.lists.ids().map(record).collect::<Vec<_>>()),
     ]
 }

@@ -1,7 +1,7 @@
-//! The arithmetic of recall: what the search parameters mean, and which of them a target needs.
+//! The arithmetic of recall: how the misses that a target allows are spent, and what calibration changes about that.
 
+mod budget;
 mod calibration;
-mod params;
 
-pub(crate) use calibration::{Calibration, GRID_POINTS, Level, params_at};
-pub(crate) use params::SearchParams;
+pub(crate) use budget::Budget;
+pub(crate) use calibration::{Calibration, Level, MEASURED_MISSES};

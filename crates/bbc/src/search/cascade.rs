@@ -1,23 +1,24 @@
 //! The default pipeline, for a group of queries and a team of threads.
 //!
-//! Each query's `ProbePlanner` names lists and its `Cascade` names rows, and neither reads any: `Part` does. Steps
+//! Each query's `Control` names lists and its `Cascade` names rows, and neither reads any: `Part` does. Steps
 //! that read rows give each thread a part of the lists, and the others give it some of the queries.
 //!
 //! Candidates take several times the memory of outcomes, and vectors are the most worth sharing. So queries are
 //! scanned and refined in *waves*, and as many waves as fit are scored together.
 
-use bbc_collector::internal::Selector;
-use bbc_ivf::internal::{Budget, ListId, PlannerScratch, ProbePlanner};
-use bbc_quant::internal::SketchReader;
-use bbc_rerank::internal::{Cascade, CascadeSettings, Outcome};
-use bbc_simd::internal::{Candidates, Measure};
+use bbc_ivf::internal::Pick;
+use bbc_rerank::internal::{Cascade, LastSplit, Outcome};
+use bbc_simd::internal::Candidates;
+use bbc_storage::internal::Column;
 
-use super::part::{Part, Round, scoring_bytes};
+use super::control::{Control, ControlScratch, Goal, Parts};
+use super::part::{Part, cascade_of, scoring_bytes};
 use super::plan::{Probing, Request};
 use super::query::{Query, lap};
 use super::route::{ROUTED_TOGETHER, Routing};
+use super::scan::Scanned;
 use crate::api::{Result, Stage};
-use crate::recall::SearchParams;
+use crate::recall::Budget;
 use crate::threads::share_out;
 
 /// A wave is planned to fill this share of the group's memory. On `tokens` at k = 100,000, anything from 0.15 to 0.3
@@ -27,42 +28,51 @@ const WAVE_SHARE: f64 = 0.2;
 const MAX_WAVE_SHARE: f64 = 0.3;
 /// Arrays keep the size of the largest query that they have served, and are freed once they hold this share.
 const MAX_HELD_SHARE: f64 = 0.45;
-/// The LUTs and vectors of more queries would leave the L2 cache. On `floats` at k = 10,000, 512 take a tenth
-/// longer than 128, and on `tokens` at k = 100 a tenth less.
+/// The LUTs and vectors of more queries would leave the L2 cache.
 const MAX_WAVE_QUERIES: usize = 256;
+/// Short codes are not worth sharing at the price of more candidates in memory. At k = 10,000, `floats` takes a tenth
+/// longer in waves of 256 than of 48, and `tokens` about as long.
+const WAVE_QUERIES_PER_CODE_BYTE: usize = 4;
 /// Waves are added until their outcomes, and the scoring of those, fill this share.
 const OUTCOME_SHARE: f64 = 0.5;
 /// Until a wave has shown better, a query is taken to keep so many candidates for each result, and the rows of so
 /// many lists.
 const CANDIDATES_PER_RESULT: usize = 4;
 const FIRST_LISTS: usize = 8;
-/// What a planner and a join keep for a candidate list.
-const BYTES_PER_CANDIDATE_LIST: usize = 28;
+/// About what a planner and a join keep for each list of the index.
+const BYTES_PER_LIST: usize = 24;
 
 /// One thread's memory for the steps that go query by query.
 #[derive(Debug, Default)]
 struct Scratch {
     routing: Routing,
-    planner: PlannerScratch,
-    sketches: SketchReader,
-    selector: Selector,
+    control: ControlScratch,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct CascadeSearch {
-    planners: Vec<ProbePlanner>,
-    rounds: Vec<Round>,
+    controls: Vec<Control>,
+    last_splits: Vec<LastSplit>,
     parts: Vec<Part>,
     scratch: Vec<Scratch>,
+}
+
+/// The query with this number in its wave.
+impl Parts for (&[Part], usize) {
+    fn probed(&self) -> impl Iterator<Item = &Cascade<Scanned>> + Clone {
+        self.0.iter().map(|part| &part.cascades[cascade_of(self.1)])
+    }
+
+    fn sampled(&self) -> impl Iterator<Item = &Cascade<Scanned>> {
+        self.0.iter().map(|part| &part.cascades[cascade_of(self.1) + 1])
+    }
 }
 
 /// What the waves of a group share.
 #[derive(Clone, Copy)]
 pub(super) struct Pass<'a> {
     request: &'a Request<'a>,
-    settings: CascadeSettings,
-    budget: Budget,
-    probing: Probing,
+    goal: Goal<'a>,
     threads: usize,
     memory: usize,
     /// About the memory that a query takes in a wave.
@@ -72,30 +82,20 @@ pub(super) struct Pass<'a> {
 impl<'a> Pass<'a> {
     pub(super) fn new(
         request: &'a Request<'a>,
-        params: SearchParams,
+        budget: Budget,
         probing: Probing,
         (threads, memory): (usize, usize),
     ) -> Self {
-        let Request { data, target, output, eligible, .. } = *request;
-        let min_cost = if data.space.settings.measure() == Measure::SquaredDistance { 0.0 } else { f32::MIN };
-        let refines = data.space.has_fine_codes;
-        let settings = CascadeSettings { target, output, margins: params.margins(), refines, min_cost };
-        let inverse_selectivity = data.len() as f64 / eligible.len() as f64;
-        let budget = Budget {
-            k: target.k,
-            radius: target.radius,
-            candidate_lists: params.candidate_lists(target.k as f64 * inverse_selectivity),
-            missed_share: params.missed_share(),
-        };
-        let candidates = CANDIDATES_PER_RESULT * target.k + FIRST_LISTS * eligible.len() / data.lists.len();
-        let mut pass = Self { request, settings, budget, probing, threads, memory, query_bytes: 0 };
-        pass.expect(Candidates::ROW_BYTES * candidates.min(eligible.len()));
+        let (goal, eligible) = (Goal { request, budget, probing }, request.eligible.len());
+        let candidates =
+            CANDIDATES_PER_RESULT * goal.depth() + FIRST_LISTS * eligible / request.data.lists.len();
+        let mut pass = Self { request, goal, threads, memory, query_bytes: 0 };
+        pass.expect(Candidates::ROW_BYTES * candidates.min(eligible));
         pass
     }
 
     fn expect(&mut self, candidate_bytes: usize) {
-        let lists = self.budget.candidate_lists.min(self.request.data.lists.len());
-        self.query_bytes = candidate_bytes + BYTES_PER_CANDIDATE_LIST * lists;
+        self.query_bytes = candidate_bytes + BYTES_PER_LIST * self.request.data.lists.len();
     }
 
     fn share(&self, share: f64) -> usize {
@@ -108,21 +108,23 @@ impl CascadeSearch {
     pub(super) fn run(&mut self, pass: &mut Pass<'_>, queries: &mut [Query]) -> Result<usize> {
         self.parts.resize_with(pass.threads, Part::default);
         self.scratch.resize_with(pass.threads, Scratch::default);
+        let code_bytes = pass.request.data.rows.widths().of(Column::Codes);
+        let max_queries = (WAVE_QUERIES_PER_CODE_BYTE * code_bytes).min(MAX_WAVE_QUERIES);
         let (mut done, mut outcome_bytes) = (0, 0);
         while done < queries.len() && outcome_bytes <= pass.share(OUTCOME_SHARE) {
             let (left, max_len) = (queries.len() - done, pass.share(WAVE_SHARE) / pass.query_bytes);
-            let len = left.div_ceil(left.div_ceil(max_len.clamp(1, MAX_WAVE_QUERIES)));
+            let len = left.div_ceil(left.div_ceil(max_len.clamp(1, max_queries)));
             let wave = &mut queries[done..done + len];
-            if !self.scan(pass, wave)? {
+            if !self.find(pass, wave)? {
                 pass.query_bytes = pass.share(WAVE_SHARE) / (len / 2) + 1;
                 continue;
             }
             pass.expect(self.parts.iter().map(|part| part.candidate_bytes).sum::<usize>() / len);
-            self.split(pass, wave, done)?;
+            self.finish(pass, wave, done)?;
             for (number, query) in (done..).zip(wave) {
                 for outcome in self.parts.iter_mut().map(|part| &mut part.outcomes[number]) {
                     let rows: usize =
-                        outcome.to_score(pass.settings.output).iter().map(|scored| scored.rows.len()).sum();
+                        outcome.to_score(pass.request.output).iter().map(|scored| scored.rows.len()).sum();
                     query.stats.reranked += rows;
                     outcome_bytes += outcome.row_bytes();
                 }
@@ -141,139 +143,130 @@ impl CascadeSearch {
         self.parts.iter().map(move |part| &part.outcomes[query])
     }
 
-    /// Scans round after round. Returns false if the candidates of several queries outgrow their memory.
-    fn scan(&mut self, pass: &Pass<'_>, queries: &mut [Query]) -> Result<bool> {
+    /// Scans and refines round after round. Returns false if the candidates of several queries outgrow their memory.
+    fn find(&mut self, pass: &Pass<'_>, queries: &mut [Query]) -> Result<bool> {
         self.start(pass, queries)?;
-        let max_bytes =
-            if queries.len() == 1 { usize::MAX } else { pass.share(MAX_WAVE_SHARE) / pass.threads };
-        while self.planners.iter().any(|planner| !planner.round().is_empty()) {
-            lap(queries, Stage::Route);
-            share_out(
-                &mut self.scratch,
-                (0..pass.threads as u32).zip(&mut self.parts),
-                |_, (number, part)| {
-                    let rounds = (0..).zip(&self.planners);
-                    let lists = rounds
-                        .flat_map(|(query, planner)| planner.round().iter().map(move |&list| (query, list)));
-                    let own = lists.filter(|(_, list)| list.0 % pass.threads as u32 == number);
-                    part.scan(
-                        pass.request,
-                        (queries, &self.rounds),
-                        own,
-                        (pass.settings.margins.reject, max_bytes),
-                    )
-                },
-            )?;
-            if self.parts.iter().any(|part| part.candidate_bytes > max_bytes) {
+        while self.controls.iter().any(Control::is_coarse) {
+            if !self.scan(pass, queries)? {
                 return Ok(false);
             }
-            lap(queries, Stage::Scan);
-            let states = queries.iter_mut().zip(&mut self.planners).zip(&mut self.rounds).enumerate();
-            let probing = states.filter(|(_, ((_, planner), _))| !planner.round().is_empty());
-            share_out(&mut self.scratch, probing, |scratch, (number, ((query, planner), round))| {
-                let threshold = Cascade::threshold(
-                    self.parts.iter().map(|part| &part.cascades[number]),
-                    &mut scratch.selector,
+            let coarse = queries
+                .iter_mut()
+                .zip(&mut self.controls)
+                .enumerate()
+                .filter(|(_, (_, control))| control.is_coarse());
+            share_out(&mut self.scratch, coarse, |scratch, (number, (query, control))| {
+                control.after_coarse_round(
+                    &pass.goal,
+                    (query, (&self.parts[..], number)),
+                    &mut scratch.control,
                 );
-                query.stats.times.lap(Stage::Collect);
-                // A guess that holds has dropped only rows that the split would reject, so it changes no result.
-                round.is_repeated = threshold > round.limit && round.limit < round.threshold;
-                if round.is_repeated {
-                    round.limit = round.threshold;
-                    return Ok(());
-                }
-                let rows =
-                    planner.round().iter().map(|list| pass.request.eligible.counts()[list.index()] as usize);
-                query.stats.scanned += rows.sum::<usize>();
-                query.stats.lists += planner.round().len();
-                planner.advance(threshold, &mut scratch.planner);
-                (round.threshold, round.limit) =
-                    (threshold, planner.guess_next_threshold(threshold, &mut scratch.planner));
                 Ok(())
             })?;
         }
-        Ok(true)
+        loop {
+            lap(queries, Stage::Route);
+            share_out(&mut self.scratch, self.parts.iter_mut(), |_, part| {
+                part.refine(pass.request, (queries, &self.controls))
+            })?;
+            lap(queries, Stage::Refine);
+            let open = queries
+                .iter_mut()
+                .zip(&mut self.controls)
+                .enumerate()
+                .filter(|(_, (_, control))| !control.is_done());
+            share_out(&mut self.scratch, open, |scratch, (number, (query, control))| {
+                let count = if control.cuts.refined.is_none() {
+                    &mut query.stats.reranked
+                } else {
+                    &mut query.stats.refined
+                };
+                *count += self.parts.iter().map(|part| part.refined[number]).sum::<usize>();
+                control.after_fine_round(
+                    &pass.goal,
+                    (query, (&self.parts[..], number)),
+                    &mut scratch.control,
+                );
+                Ok(())
+            })?;
+            if self.controls.iter().all(Control::is_done) {
+                return Ok(true);
+            }
+            if !self.scan(pass, queries)? {
+                return Ok(false);
+            }
+        }
+    }
+
+    /// Scans one round, and returns whether the candidates fit.
+    fn scan(&mut self, pass: &Pass<'_>, queries: &mut [Query]) -> Result<bool> {
+        let max_bytes =
+            if queries.len() == 1 { usize::MAX } else { pass.share(MAX_WAVE_SHARE) / pass.threads };
+        lap(queries, Stage::Route);
+        share_out(&mut self.scratch, (0..pass.threads as u32).zip(&mut self.parts), |_, (number, part)| {
+            let is_own = |pick: &&Pick| pick.list.0 % pass.threads as u32 == number;
+            part.scan(pass.request, (queries, &self.controls), is_own, max_bytes)
+        })?;
+        lap(queries, Stage::Scan);
+        Ok(self.parts.iter().all(|part| part.candidate_bytes <= max_bytes))
     }
 
     /// Routes the queries, and plans their first rounds.
     fn start(&mut self, pass: &Pass<'_>, queries: &mut [Query]) -> Result<()> {
-        let (request, count) = (pass.request, queries.len());
-        self.planners.resize_with(count, ProbePlanner::default);
-        let radius = request.target.radius;
-        self.rounds.clear();
-        self.rounds.resize(count, Round { threshold: radius, limit: radius, is_repeated: false });
+        self.controls.resize_with(queries.len(), Control::default);
         for part in &mut self.parts {
             if part.cascades.iter().map(Cascade::capacity_bytes).sum::<usize>()
                 > pass.share(MAX_HELD_SHARE) / pass.threads
             {
                 part.cascades.clear();
             }
-            part.cascades.resize_with(count, Cascade::default);
-            part.cascades.iter_mut().for_each(|cascade| cascade.start(pass.settings));
+            part.cascades.resize_with(cascade_of(queries.len()), Cascade::default);
+            part.cascades.iter_mut().for_each(Cascade::start);
             part.candidate_bytes = 0;
         }
-        let sketches = request.data.lists.sketches(request.data.space.settings.measure());
-        let tiles = queries.chunks_mut(ROUTED_TOGETHER).zip(self.planners.chunks_mut(ROUTED_TOGETHER));
-        share_out(&mut self.scratch, tiles, |scratch, (queries, planners)| {
-            scratch.routing.route(request, queries);
-            for (number, (query, planner)) in queries.iter_mut().zip(planners).enumerate() {
-                (query.stats.lists, query.stats.scanned) = (0, 0);
-                let routes = scratch.routing.routes(request, number);
-                match pass.probing {
-                    Probing::Fixed(nprobe) => planner.start_fixed(routes, nprobe, request.target.k),
-                    Probing::Forecast => {
-                        let wanted = planner.start(routes, pass.budget, &mut scratch.planner);
-                        let (lists, forecasts) =
-                            (ListId::numbers(wanted.lists), (wanted.means, wanted.inv_std));
-                        scratch.sketches.read(&sketches, (&query.lut, query.squared_norm), lists, forecasts);
-                    }
-                }
+        let tiles = queries.chunks_mut(ROUTED_TOGETHER).zip(self.controls.chunks_mut(ROUTED_TOGETHER));
+        share_out(&mut self.scratch, tiles, |scratch, (queries, controls)| {
+            scratch.routing.route(pass.request, queries);
+            for (number, (query, control)) in queries.iter_mut().zip(controls).enumerate() {
+                (query.stats.refined, query.stats.reranked) = (0, 0);
+                control.start(
+                    &pass.goal,
+                    query,
+                    scratch.routing.routes(pass.request, number),
+                    &mut scratch.control,
+                );
             }
-            request.progress.check()
+            pass.request.progress.check()
         })
     }
 
     /// Turns a wave's candidates into the outcomes from `done` on.
-    fn split(&mut self, pass: &Pass<'_>, queries: &mut [Query], done: usize) -> Result<()> {
-        let Self { parts, scratch, rounds, .. } = self;
-        let split_all = |parts: &mut [Part],
-                         scratch: &mut [Scratch],
-                         rounds: &[Round],
-                         split: fn(&mut _, f32, &mut _)| {
-            share_out(scratch, parts.iter_mut(), |_, Part { cascades, outcomes, .. }| {
-                outcomes.resize_with(outcomes.len().max(done + rounds.len()), Outcome::default);
-                let outcomes = &mut outcomes[done..];
-                for ((cascade, outcome), round) in cascades.iter_mut().zip(outcomes).zip(rounds) {
-                    split(cascade, round.threshold, outcome);
-                }
-                Ok(())
-            })
-        };
-        split_all(parts, scratch, rounds, Cascade::split)?;
-        lap(queries, Stage::Collect);
-        if !pass.settings.refines {
-            return Ok(());
-        }
-        share_out(scratch, parts.iter_mut(), |_, part| part.refine(pass.request, queries))?;
-        lap(queries, Stage::Refine);
+    fn finish(&mut self, pass: &Pass<'_>, queries: &mut [Query], done: usize) -> Result<()> {
+        let Self { controls, last_splits, parts, scratch } = self;
+        lap(queries, Stage::Route);
+        last_splits.resize(controls.len(), LastSplit::default());
         share_out(
             scratch,
-            queries.iter_mut().zip(&mut *rounds).enumerate(),
-            |scratch, (number, (query, round))| {
-                let cascades = parts.iter().map(|part| &part.cascades[number]);
-                query.stats.refined = cascades.clone().map(|cascade| cascade.band().1.len()).sum();
-                round.threshold = Cascade::threshold(cascades, &mut scratch.selector);
+            last_splits.iter_mut().zip(&*controls).enumerate(),
+            |scratch, (number, (last, control))| {
+                *last = control.last_split(&pass.goal, (&parts[..], number), &mut scratch.control);
                 Ok(())
             },
         )?;
-        split_all(parts, scratch, rounds, Cascade::split_refined)?;
+        share_out(scratch, parts.iter_mut(), |_, Part { cascades, outcomes, .. }| {
+            outcomes.resize_with(outcomes.len().max(done + last_splits.len()), Outcome::default);
+            for (number, (outcome, &last)) in outcomes[done..].iter_mut().zip(&*last_splits).enumerate() {
+                cascades[cascade_of(number)].finish(last, outcome);
+            }
+            Ok(())
+        })?;
         lap(queries, Stage::Collect);
         Ok(())
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        self.planners.iter().map(ProbePlanner::capacity_bytes).sum::<usize>()
+        self.controls.iter().map(|control| control.planner().capacity_bytes()).sum::<usize>()
             + self.parts.iter().map(Part::capacity_bytes).sum::<usize>()
-            + self.scratch.iter().map(|scratch| scratch.selector.capacity_bytes()).sum::<usize>()
+            + self.scratch.iter().map(|scratch| scratch.control.capacity_bytes()).sum::<usize>()
     }
 }

@@ -5,6 +5,7 @@
 
 use bbc_collector::internal::Kept;
 use bbc_ivf::internal::ListId;
+use bbc_rerank::internal::Target;
 use bbc_simd::internal::{Gather, Labels, PANEL_WIDTH, Sieve};
 use bbc_storage::internal::{Access, Column, Slot};
 
@@ -56,21 +57,20 @@ impl ExactSearch {
         lists: &[ListId],
         queries: &mut [Query],
     ) -> Result<()> {
-        let radius = request.target.radius;
+        let Target { k, radius } = request.target;
         let rows: usize = lists.iter().map(|list| request.eligible.counts()[list.index()] as usize).sum();
         self.kept.resize_with(queries.len(), Kept::default);
         let all = |numbers: Vec<_>| Sweep { lists, stride: 1, limits: vec![radius; numbers.len()], numbers };
         let mut sweep = all((0..queries.len()).collect());
         if is_sifted(request, queries.len()) {
             self.sweep(request, Sweep { stride: SAMPLE_STRIDE, ..all(sweep.numbers.clone()) }, queries)?;
-            for ((limit, kept), query) in sweep.limits.iter_mut().zip(&mut self.kept).zip(&*queries) {
-                *limit = std::mem::take(kept).kth_smallest(rank(query, SAMPLE_STRIDE)).unwrap_or(radius);
+            for (limit, kept) in sweep.limits.iter_mut().zip(&mut self.kept) {
+                *limit = std::mem::take(kept).kth_smallest(rank(k, SAMPLE_STRIDE)).unwrap_or(radius);
             }
         }
         let guessed = sweep.limits.clone();
         self.sweep(request, sweep, queries)?;
-        let is_short =
-            |&number: &usize| guessed[number] < radius && self.kept[number].count() < queries[number].depth;
+        let is_short = |&number: &usize| guessed[number] < radius && self.kept[number].count() < k;
         let short = (0..queries.len()).filter(is_short).collect();
         self.sweep(request, all(short), queries)?;
         for Query { stats, .. } in queries {
@@ -135,7 +135,9 @@ impl ExactSearch {
                     }
                     query.stats.times.lap(Stage::Rerank);
                     kept.offer(&self.costs, Labels::Each(slots), 1.0, *limit);
-                    *limit = kept.prune(rank(query, stride), |slot| ids.get(Slot(slot))).unwrap_or(*limit);
+                    *limit = kept
+                        .prune(rank(request.target.k, stride), |slot| ids.get(Slot(slot)))
+                        .unwrap_or(*limit);
                     query.stats.times.lap(Stage::Collect);
                 }
             }
@@ -149,10 +151,10 @@ impl ExactSearch {
     }
 }
 
-/// How many of one row in `stride` to keep, so that the last very likely lies beyond the query's depth.
-fn rank(query: &Query, stride: usize) -> usize {
-    let expected = query.depth / stride + 1;
-    if stride == 1 { query.depth } else { expected + SAMPLE_MARGIN * (expected.isqrt() + 1) }
+/// How many of one row in `stride` to keep, so that the last very likely lies beyond the k-th row.
+fn rank(k: usize, stride: usize) -> usize {
+    let expected = k / stride + 1;
+    if stride == 1 { k } else { expected + SAMPLE_MARGIN * (expected.isqrt() + 1) }
 }
 
 fn is_sifted(request: &Request<'_>, queries: usize) -> bool {

@@ -76,7 +76,7 @@ impl Found {
     }
 
     /// Fills `ids`, and unless only those are asked for, `scores`.
-    pub(super) fn write(
+    pub(crate) fn write(
         &mut self,
         request: &Request<'_>,
         query: &mut Query,

@@ -14,9 +14,6 @@ use crate::threads::share_out;
 pub(crate) trait Task: Send {
     fn vector(&self) -> &[f32];
 
-    /// Changes the prepared query, where it differs from the others of its request.
-    fn adjust(&self, _: &mut Query) {}
-
     fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()>;
 }
 
@@ -44,12 +41,11 @@ impl Group {
         self.found.resize_with(threads, Found::default);
         for (query, task) in self.queries.iter_mut().zip(&*tasks) {
             query.prepare(request, task.vector());
-            task.adjust(query);
         }
         let (mut queries, mut tasks, mut lists) = (&mut self.queries[..], tasks, Vec::new());
         match request.plan {
-            Plan::Cascade { params, probing } => {
-                let mut pass = Pass::new(request, params, probing, (threads, memory));
+            Plan::Cascade { budget, probing } => {
+                let mut pass = Pass::new(request, budget, probing, (threads, memory));
                 while !tasks.is_empty() {
                     let done = self.cascade.run(&mut pass, queries)?;
                     let finished = tasks
@@ -83,7 +79,10 @@ impl Group {
                 self.routing.nearest(request, query, nprobe, &mut lists);
                 query.stats.times.lap(Stage::Route);
             }
-            Plan::Exact => lists.extend(request.data.lists.ids()),
+            Plan::Exact => {
+                lists.extend(request.data.lists.ids());
+                queries.iter_mut().for_each(|query| query.stats.recall = 1.0);
+            }
         }
         self.exact.run(request, &lists, queries)?;
         tasks.iter_mut().zip(queries).zip(&self.exact.kept).try_for_each(|((task, query), kept)| {

@@ -5,6 +5,7 @@
 
 mod batch;
 mod cascade;
+mod control;
 mod exact;
 mod found;
 mod group;
@@ -24,7 +25,7 @@ use bbc_rerank::internal::Output;
 use bbc_storage::internal::zeroed;
 pub(crate) use found::Found;
 pub(crate) use group::Task;
-pub(crate) use plan::{Plan, Probing, Request};
+pub(crate) use plan::{MIN_CASCADE_ROWS, Plan, Probing, Request};
 pub(crate) use pool::GroupPool;
 pub(crate) use query::Query;
 pub(crate) use route::Routing;
@@ -112,7 +113,7 @@ pub(crate) fn top_k(
     let k = request.target.k;
     let score_count = if output == Output::Ids { 0 } else { k };
     let (mut scores, mut ids) = (zeroed(queries.len(), score_count)?, zeroed(queries.len(), k)?);
-    let mut stats = vec![Stats::default(); queries.len()];
+    let mut stats = vec![Stats { recall: 1.0, ..Stats::default() }; queries.len()];
     request.progress.begin("searching", queries.len());
 
     if k > 0 && !queries.is_empty() {

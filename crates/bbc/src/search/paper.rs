@@ -64,8 +64,8 @@ impl PaperScratch {
         for (at, &list) in lists.iter().enumerate() {
             request.progress.check()?;
             self.kept.clear();
-            let probe = Probe::only(list, lists.get(at + 1).copied(), margin);
-            self.scanner.scan(request, probe, [(query, reranker.limit(), &mut self.kept)]);
+            let probe = Probe::once(list, lists.get(at + 1).copied());
+            self.scanner.scan(request, probe, [(query, (reranker.limit(), margin), &mut self.kept)]);
             query.stats.times.lap(Stage::Scan);
             let Candidates { estimates, deviations, rows } = &self.kept;
             let scanned = request.eligible.counts()[list.index()] as usize;

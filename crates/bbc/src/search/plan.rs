@@ -7,9 +7,11 @@ use bbc_storage::internal::{Column, SlotSet};
 
 use crate::api::{Error, Method, Progress, Quantizer, RangeOptions, Result, SearchOptions};
 use crate::data::Data;
-use crate::recall::SearchParams;
+use crate::recall::Budget;
 
-/// A range search takes parameters that do for every k from this one up. Smaller ones would need far more.
+/// A smaller index is always searched exactly.
+pub(crate) const MIN_CASCADE_ROWS: usize = 1024;
+/// A range search is planned as if it found at least so many rows.
 const MIN_RANGE_K: usize = 10;
 
 // A rough model of the cascade's reads, after `cargo xtask experiment breakdown`. It decides only the speed.
@@ -23,19 +25,19 @@ const BAND_ROWS_PER_RESULT: f64 = 2.0;
 /// No read is shorter than a cache line.
 const MIN_READ_BYTES: f64 = 64.0;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Probing {
     /// The nearest lists, this many.
     Fixed(usize),
-    /// Until the forecast says that no more is missing than the parameters allow.
-    Forecast,
+    /// Until no more is missing than the budget allows.
+    Measured,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Plan {
     Exact,
     Flat { nprobe: usize },
-    Cascade { params: SearchParams, probing: Probing },
+    Cascade { budget: Budget, probing: Probing },
     Paper(Paper),
 }
 
@@ -72,7 +74,7 @@ impl<'a> Request<'a> {
         let plan = match (options.method, options.nprobe) {
             (_, None) => plan_for_recall(data, eligible, k..=k, options.scope.recall),
             (Method::Auto, Some(nprobe)) => {
-                Plan::Cascade { params: SearchParams::GENEROUS, probing: Probing::Fixed(nprobe) }
+                Plan::Cascade { budget: Budget::GENEROUS, probing: Probing::Fixed(nprobe) }
             }
             (Method::Flat, Some(nprobe)) => Plan::Flat { nprobe },
             (method, Some(nprobe)) => Plan::Paper(Paper {
@@ -97,8 +99,9 @@ impl<'a> Request<'a> {
         }
         let k = options.limit.unwrap_or(usize::MAX).min(eligible.len());
         let target = Target { k, radius: data.space.settings.flip(options.bound).min(f32::MAX) };
-        // Any number of rows may lie within the bound, so the parameters must do for all of them.
-        let plan = plan_for_recall(data, eligible, k.min(MIN_RANGE_K)..=k, options.scope.recall);
+        // Any number of rows may lie within the bound, so the plan must do for all of them.
+        let min_k = if target.radius == f32::MAX { k } else { k.min(MIN_RANGE_K) };
+        let plan = plan_for_recall(data, eligible, min_k..=k, options.scope.recall);
         Ok(Self {
             data,
             eligible,
@@ -152,13 +155,18 @@ fn plan_for_recall(
     ks: std::ops::RangeInclusive<usize>,
     recall: f64,
 ) -> Plan {
-    // The top k of a tenth of the rows lie as far out as the top 10k of all.
-    let inverse_selectivity = data.len() as f64 / eligible.len().max(1) as f64;
-    let params = data.calibration.params(*ks.start() as f64, *ks.end() as f64 * inverse_selectivity, recall);
-    match params.filter(|_| *ks.end() > 0 && !exact_is_cheaper(data, eligible.len(), *ks.start())) {
-        Some(params) => Plan::Cascade { params, probing: Probing::Forecast },
-        None => Plan::Exact,
+    let (min_k, max_k) = ks.into_inner();
+    if recall == 1.0
+        || max_k == 0
+        || data.len() < MIN_CASCADE_ROWS
+        || exact_is_cheaper(data, eligible.len(), min_k)
+    {
+        return Plan::Exact;
     }
+    // The top k of a tenth of the rows lie as far out as the top 10k of all.
+    let inverse_selectivity = data.len() as f64 / eligible.len() as f64;
+    let budget = data.calibration.budget(min_k as f64, max_k as f64 * inverse_selectivity, recall);
+    Plan::Cascade { budget, probing: Probing::Measured }
 }
 
 /// Compares, roughly, the bytes that reading every eligible vector and the cascade would touch.

@@ -14,20 +14,14 @@ const MAX_KEPT_BYTES: usize = 64 << 20;
 #[derive(Debug, Default)]
 pub(crate) struct GroupPool {
     idle: Mutex<Vec<Group>>,
-    keeps_all: bool,
 }
 
 impl GroupPool {
-    /// A pool for a series of large searches, each of which would otherwise wait for fresh pages.
-    pub(crate) fn keeping_all() -> Self {
-        Self { keeps_all: true, ..Self::default() }
-    }
-
     pub(super) fn with<R>(&self, count: usize, work: impl FnOnce(&mut [Group]) -> R) -> R {
         let take = |_| self.idle.try_lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
         let mut groups: Vec<_> = (0..count).map(take).collect();
         let result = work(&mut groups);
-        if !self.keeps_all && groups.iter().map(Group::capacity_bytes).sum::<usize>() > MAX_KEPT_BYTES {
+        if groups.iter().map(Group::capacity_bytes).sum::<usize>() > MAX_KEPT_BYTES {
             drop(groups);
             return_free_memory();
         } else if let Ok(mut idle) = self.idle.try_lock() {

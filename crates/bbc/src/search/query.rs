@@ -6,7 +6,7 @@ use bbc_storage::internal::{Access, Column, Encoding, Slot};
 
 use super::plan::Request;
 use crate::api::{Metric, Stage, StageTimes, Stats};
-use crate::data::{Data, Location, normalize};
+use crate::data::{Data, normalize};
 
 #[derive(Debug, Default)]
 pub(crate) struct Query {
@@ -17,10 +17,6 @@ pub(crate) struct Query {
     pub(super) squared_norm: f32,
     /// Filled by routing.
     pub(super) lut: Lut,
-    /// A row that the cascade is to overlook.
-    pub(crate) left_out: Option<Location>,
-    /// The rows that exact search is to find: k, or fewer.
-    pub(crate) depth: usize,
     pub(crate) stats: Stats,
 }
 
@@ -32,7 +28,6 @@ impl Query {
 
     pub(crate) fn prepare(&mut self, request: &Request<'_>, vector: &[f32]) {
         self.stats = Stats { times: StageTimes::start(request.timed), ..Stats::default() };
-        (self.left_out, self.depth) = (None, request.target.k);
         self.vector.clear();
         self.vector.extend_from_slice(vector);
         if request.data.space.settings.metric == Metric::Cosine {

@@ -23,7 +23,7 @@ impl Routing {
         let (lists, space) = (&request.data.lists, &request.data.space);
         let (routing, measure) = (lists.routing(), space.settings.measure());
         let rotated = queries.iter().map(|query| &query.rotated[..]);
-        approximate_dots(&routing.router, rotated, &mut self.scratch, &mut self.costs);
+        approximate_dots(lists.router(), rotated, &mut self.scratch, &mut self.costs);
         let centroids = Rows::of_floats(lists.rotated_centroids(), space.rotated_dim());
         let tight = Gather::new(centroids, ListId::numbers(&routing.tight));
         for (query, list_costs) in queries.iter_mut().zip(self.costs.chunks_exact_mut(lists.len())) {

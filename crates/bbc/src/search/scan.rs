@@ -1,5 +1,7 @@
 //! The estimates of one list's rows, for a few queries at once.
 
+use std::ops::Range;
+
 use bbc_ivf::internal::ListId;
 use bbc_quant::internal::ListQuery;
 use bbc_simd::internal::{Candidates, Estimator, Lut, Measure, Scan, Seeker, few_costs, prefetch, scan};
@@ -13,21 +15,21 @@ pub(super) const SCANNED_TOGETHER: usize = 4;
 
 /// A list to scan.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Probe {
+pub(crate) struct Probe<'a> {
     pub(crate) list: ListId,
+    /// Its slots to scan; `None` for all.
+    pub(crate) only: Option<&'a [Range<u32>]>,
     /// The next list that will be scanned.
     pub(crate) next: Option<ListId>,
     /// This is pass number `pass` of the `passes` over the list. The later ones share the prefetching of the next.
     pub(crate) pass: usize,
     pub(crate) passes: usize,
-    /// Rows are kept if their estimate is at most so many deviations above a query's limit.
-    pub(crate) margin: f32,
 }
 
-impl Probe {
+impl Probe<'_> {
     /// The only pass over a list.
-    pub(crate) fn only(list: ListId, next: Option<ListId>, margin: f32) -> Self {
-        Self { list, next, pass: 0, passes: 1, margin }
+    pub(crate) fn once(list: ListId, next: Option<ListId>) -> Self {
+        Self { list, only: None, next, pass: 0, passes: 1 }
     }
 }
 
@@ -35,6 +37,8 @@ impl Probe {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scanned {
     pub(super) list: ListId,
+    /// The planner's name for the list.
+    pub(super) tag: u32,
     pub(super) terms: (ListQuery, Estimator),
 }
 
@@ -45,13 +49,14 @@ pub(crate) struct Scanner {
 }
 
 impl Scanner {
-    /// For each query, appends the eligible rows of a list that may be within its limit to its candidates.
+    /// For each query, appends the eligible rows of a list to its candidates, if their estimates are at most
+    /// a margin of deviations above a limit.
     pub(crate) fn scan<const N: usize>(
         &mut self,
         request: &Request<'_>,
-        probe: Probe,
-        queries: [(&Query, f32, &mut Candidates); N],
-    ) -> [Scanned; N] {
+        probe: Probe<'_>,
+        queries: [(&Query, (f32, f32), &mut Candidates); N],
+    ) -> [(ListQuery, Estimator); N] {
         let (data, list, simd) = (request.data, probe.list, queries[0].0.simd);
         let (measure, codec) = (data.space.settings.measure(), &data.space.codec);
         let (centre, centre_squared) = (data.lists.centre(list), data.lists.centre_squared()[list.index()]);
@@ -63,9 +68,9 @@ impl Scanner {
             prefetch(bytemuck::cast_slice(data.lists.centre(next).values));
         }
 
-        let mut scanned = [Scanned { list, terms: Default::default() }; N];
+        let mut scanned = [Default::default(); N];
         let mut each = scanned.iter_mut().zip(costs).zip(&mut self.per_list_luts);
-        let mut seekers = queries.map(|(query, limit, kept)| {
+        let mut seekers = queries.map(|(query, (limit, margin), kept)| {
             let ((scanned, cost), per_list_lut) = each.next().expect("at most SCANNED_TOGETHER queries");
             let terms = ListQuery::new(measure, cost, centre_squared, query.squared_norm);
             let lut = if centre.per_list_lut {
@@ -77,15 +82,15 @@ impl Scanner {
             };
             let estimator =
                 codec.estimator(measure, terms, lut.rounding(), centre_norm, data.lists.moments(list).radius);
-            scanned.terms = (terms, estimator);
-            Seeker { lut, estimator, limit, margin: probe.margin, kept }
+            *scanned = (terms, estimator);
+            Seeker { lut, estimator, limit, margin, kept }
         });
 
         let codes = data.rows.column(Column::Codes, Access::Sequential);
         let bytes =
             |extent| Some(blocks_of(extent)).map_or(&[][..], |blocks| codes.span(blocks.start, blocks.len()));
         let masks = |extent| &request.eligible.masks()[blocks_of(extent)];
-        let extents = &data.lists[list].extents;
+        let extents = probe.only.unwrap_or(&data.lists[list].extents);
         for (at, extent) in extents.iter().enumerate() {
             let next = extents.get(at + 1).or_else(|| data.lists[probe.next?].extents.first());
             next.inspect(|&next| prefetch(bytemuck::cast_slice(masks(next))));
