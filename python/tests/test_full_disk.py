@@ -18,7 +18,7 @@ bbc.Index.build(rows[:3_000]).save("disk/a.bbc")
 before = open("disk/a.bbc", "rb").read()
 with open("disk/filler", "wb") as filler:
     room = os.statvfs("disk")
-    filler.write(bytes(room.f_bavail * room.f_frsize - 300_000))
+    filler.write(bytes(room.f_bavail * room.f_frsize - 20_000))
 
 def check_nothing_is_lost():
     assert sorted(os.listdir("disk")) == ["a.bbc", "filler"]

@@ -7,19 +7,37 @@ use crate::backend::LINE;
 /// How far reads are announced ahead. On an Ice Lake Xeon, rows are gathered fastest with 2 to 8 KB.
 pub(crate) const PREFETCH_BYTES: usize = 6144;
 
-/// Rows of one size, numbered through `first` and on through `second`.
+/// Where some rows continue those before them.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    /// The bytes of all rows before it.
+    pub start: usize,
+    /// Its place in the bytes that hold the pieces.
+    pub offset: usize,
+}
+
+/// Rows of one size, numbered through `first`, perhaps some pieces, and `last`.
 #[derive(Clone, Copy, Debug)]
 pub struct Rows<'a> {
     first: &'a [u8],
-    second: &'a [u8],
+    pieces: (&'a [u8], &'a [Piece]),
+    last: &'a [u8],
+    /// The bytes of all rows before `last`.
+    last_start: usize,
     size: usize,
 }
 
 impl<'a> Rows<'a> {
     /// Rows of `size` bytes. `first` must hold whole rows.
     #[inline]
-    pub fn new(first: &'a [u8], second: &'a [u8], size: usize) -> Self {
-        Self { first, second, size }
+    pub fn new(first: &'a [u8], last: &'a [u8], size: usize) -> Self {
+        Self { first, pieces: (&[], &[]), last, last_start: first.len(), size }
+    }
+
+    /// Puts `pieces` of `bytes` between the first rows and the last, up to `last_start`.
+    #[inline]
+    pub fn with_pieces(self, bytes: &'a [u8], pieces: &'a [Piece], last_start: usize) -> Self {
+        Self { pieces: (bytes, pieces), last_start, ..self }
     }
 
     /// Rows of `dim` floats.
@@ -38,19 +56,25 @@ impl<'a> Rows<'a> {
     #[inline(always)]
     pub fn span(&self, row: usize, count: usize) -> &'a [u8] {
         let start = row * self.size;
-        match start.checked_sub(self.first.len()) {
-            None => &self.first[start..start + count * self.size],
-            Some(start) => &self.second[start..start + count * self.size],
-        }
+        let (bytes, start) = self.locate(start);
+        &bytes[start..start + count * self.size]
     }
 
     /// Where a row would lie, to prefetch it.
     #[inline(always)]
     fn address(&self, row: usize) -> *const u8 {
-        let start = row * self.size;
-        match start.checked_sub(self.first.len()) {
-            None => self.first.as_ptr().wrapping_add(start),
-            Some(start) => self.second.as_ptr().wrapping_add(start),
+        let (bytes, start) = self.locate(row * self.size);
+        bytes.as_ptr().wrapping_add(start)
+    }
+
+    #[inline(always)]
+    fn locate(&self, start: usize) -> (&'a [u8], usize) {
+        if start < self.first.len() {
+            (self.first, start)
+        } else if start >= self.last_start {
+            (self.last, start - self.last_start)
+        } else {
+            (self.pieces.0, offset_in(self.pieces.1, start))
         }
     }
 
@@ -59,6 +83,12 @@ impl<'a> Rows<'a> {
     pub fn size(&self) -> usize {
         self.size
     }
+}
+
+#[cold]
+fn offset_in(pieces: &[Piece], start: usize) -> usize {
+    let piece = pieces[pieces.partition_point(|piece| piece.start <= start) - 1];
+    piece.offset + (start - piece.start)
 }
 
 /// A stretch of a longer list of rows to read. Working through the stretches in order keeps the

@@ -28,7 +28,7 @@ pub mod internal {
     pub use crate::filter::{
         Band, Candidates, Labels, count_at_most, keep_at_most, keep_between, split_band,
     };
-    pub use crate::gather::{Gather, Rows, prefetch};
+    pub use crate::gather::{Gather, Piece, Rows, prefetch};
     pub use crate::hadamard::{Direction, HADAMARD_WIDTH, hadamard_round};
     pub use crate::nibbles::{NIBBLE_CHUNK, nibble_dots};
     pub use crate::panel::{ByteRows, PANEL_WIDTH, Panel};

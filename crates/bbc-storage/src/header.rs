@@ -1,4 +1,4 @@
-//! The types that lie on disk. They are format 1: a change to any of them needs a new version.
+//! The types that lie on disk. A change to any of them needs a new version.
 
 use std::io::{self, Seek, SeekFrom, Write};
 use std::ops::Range;
@@ -7,12 +7,10 @@ use bincode::config::{Configuration, Fixint, Limit, LittleEndian};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
-use crate::rows::{Column, PAGE};
 
 /// The version of the index files that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
-const MAGIC: [u8; 8] = *b"\x89BBCIDX\n";
 const MAX_HEADER_BYTES: usize = 1 << 20;
 const BINCODE: Configuration<LittleEndian, Fixint, Limit<MAX_HEADER_BYTES>> =
     bincode::config::legacy().with_limit();
@@ -28,13 +26,15 @@ pub mod names {
     pub const CENTROIDS: &str = "centroids";
     pub const ROTATED_CENTROIDS: &str = "rotated_centroids";
     pub const SKETCHES: &str = "sketches";
-    /// Written empty, and not read: a search measures what these stood for.
-    pub const RECALLS: &str = "recalls";
+    /// Only in format 1, and not read: a search measures what these stood for.
+    const RECALLS: &str = "recalls";
+    pub const RUNS: &str = "runs";
+    pub const REMOVED: &str = "removed";
     pub const MISS_RATIOS: &str = "miss_ratios";
     pub const QUERIES: &str = "queries";
     pub const LISTS: &str = "lists";
     /// The small sections, in the order in which they follow the columns.
-    pub const TABLES: [&str; 11] = [
+    pub const TABLES: [&str; 10] = [
         ORIGIN,
         ROTATION,
         CODEBOOK,
@@ -42,11 +42,18 @@ pub mod names {
         CENTROIDS,
         ROTATED_CENTROIDS,
         SKETCHES,
-        RECALLS,
         QUERIES,
         MISS_RATIOS,
         LISTS,
     ];
+
+    pub(crate) fn is_known(name: &str) -> bool {
+        TABLES
+            .into_iter()
+            .chain(Column::ALL.map(of_column))
+            .chain([RECALLS, RUNS, REMOVED])
+            .any(|known| known == name)
+    }
 
     pub fn of_column(column: Column) -> &'static str {
         match column {
@@ -58,16 +65,7 @@ pub mod names {
     }
 }
 
-#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-struct Preamble {
-    magic: [u8; 8],
-    version: u32,
-    header_bytes: u32,
-    header_checksum: u32,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Header {
     pub dim: u32,
     pub rows: u32,
@@ -87,7 +85,7 @@ pub struct Header {
     pub sections: Vec<Section>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Section {
     pub name: String,
     /// Whether a reader that does not know the name must refuse the file.
@@ -108,6 +106,7 @@ impl Section {
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
 pub struct ListRecord {
+    /// Those in the first segment.
     pub rows: u32,
     pub own_table: u32,
     pub centred_rows: u32,
@@ -116,66 +115,37 @@ pub struct ListRecord {
     pub moments: [f32; 4],
 }
 
+/// One entry of a `runs` section: so many rows of a list, which follow those of the entry before.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct Run {
+    pub list: u32,
+    pub rows: u32,
+}
+
 impl Header {
-    /// The first page of the file.
-    pub fn to_page(&self) -> Vec<u8> {
-        let header = bincode::serde::encode_to_vec(self, BINCODE).expect("plain data encodes");
-        let (header_bytes, header_checksum) = (header.len() as u32, crc32fast::hash(&header));
-        let preamble = Preamble { magic: MAGIC, version: FORMAT_VERSION, header_bytes, header_checksum };
-        let mut page = [bytemuck::bytes_of(&preamble), &header].concat();
-        assert!(page.len() <= PAGE, "the header has a fixed set of short fields");
-        page.resize(PAGE, 0);
-        page
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        bincode::serde::encode_to_vec(self, BINCODE).expect("plain data encodes")
     }
 
-    /// Reads the header of a whole file, and checks that its sections cover the rest.
-    pub fn read(file: &[u8]) -> Result<Self> {
-        if !file.starts_with(&MAGIC) {
-            return Err(Error::format(if file.is_empty() {
-                "not a bbc index: it is empty"
-            } else {
-                "not a bbc index"
-            }));
-        }
-        let cut = |needed: u64| {
-            Error::format(format!("the index is cut short: {} bytes of at least {needed}", file.len()))
-        };
-        let (preamble, rest) =
-            file.split_at_checked(size_of::<Preamble>()).ok_or_else(|| cut(PAGE as u64))?;
-        let Preamble { version, header_bytes, header_checksum, .. } = bytemuck::pod_read_unaligned(preamble);
-        if version > FORMAT_VERSION {
-            return Err(Error::format(format!(
-                "the index has format {version}, from a newer bbc; this one reads up to format {FORMAT_VERSION}"
-            )));
-        }
-        let header = rest.get(..header_bytes as usize).ok_or_else(|| cut(header_bytes.into()))?;
-        if version == 0 || crc32fast::hash(header) != header_checksum {
+    /// Refuses a header that needs a section that this version does not know.
+    pub(crate) fn decode(bytes: &[u8], checksum: u32) -> Result<Self> {
+        if crc32fast::hash(bytes) != checksum {
             return Err(Error::damaged("its header fails its checksum"));
         }
         let (header, _): (Self, _) =
-            bincode::serde::decode_from_slice(header, BINCODE).map_err(Error::damaged)?;
+            bincode::serde::decode_from_slice(bytes, BINCODE).map_err(Error::damaged)?;
+        match header.sections.iter().find(|section| section.required && !names::is_known(&section.name)) {
+            Some(Section { name, .. }) => {
+                Err(Error::format(format!("the index needs a newer bbc, which knows its section {name:?}")))
+            }
+            None => Ok(header),
+        }
+    }
 
-        let mut end = (size_of::<Preamble>() + header_bytes as usize) as u64;
-        for section in &header.sections {
-            if Some(section.offset) != end.checked_next_multiple_of(PAGE as u64) {
-                return Err(Error::damaged(format_args!("section {:?} is out of place", section.name)));
-            }
-            end = section.offset.saturating_add(section.bytes);
-            let name = section.name.as_str();
-            if section.required
-                && !names::TABLES.contains(&name)
-                && !Column::ALL.map(names::of_column).contains(&name)
-            {
-                return Err(Error::format(format!(
-                    "the index needs a newer bbc, which knows its section {name:?}"
-                )));
-            }
-        }
-        match end.cmp(&(file.len() as u64)) {
-            std::cmp::Ordering::Greater => Err(cut(end)),
-            std::cmp::Ordering::Less => Err(Error::damaged("there are bytes after its end")),
-            std::cmp::Ordering::Equal => Ok(header),
-        }
+    /// The sections of this name, one for each segment that has one.
+    pub fn sections<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Section> {
+        self.sections.iter().filter(move |section| section.name == name)
     }
 
     pub fn section(&self, name: &str) -> Result<&Section> {

@@ -8,26 +8,34 @@
 #[cfg(not(all(target_endian = "little", target_pointer_width = "64")))]
 compile_error!("index files are used in place, which needs a little-endian, 64-bit target");
 
+mod commit;
 mod encoding;
 mod error;
 mod header;
 mod huge_writes;
 mod lock;
 mod memory;
+mod pager;
 mod replace;
 mod rows;
 mod slots;
+mod update;
 
 /// What the other `bbc` crates build on. Outside the compatibility promise.
 #[doc(hidden)]
 pub mod internal {
+    pub use same_file::Handle;
+
+    pub use crate::commit::FileState;
     pub use crate::encoding::Encoding;
     pub use crate::error::{Error, Result};
-    pub use crate::header::{FORMAT_VERSION, Header, ListRecord, Section, SectionWriter, names};
+    pub use crate::header::{FORMAT_VERSION, Header, ListRecord, Run, Section, SectionWriter, names};
     pub use crate::huge_writes::HugeWrites;
     pub use crate::lock::Lock;
     pub use crate::memory::{Access, Image, allocate, return_free_memory, zeroed};
-    pub use crate::replace::{Replacement, folder_of, require_regular_file};
-    pub use crate::rows::{Column, Ids, PAGE, RowStore, RowsMut, Widths, check_row_count};
+    pub use crate::pager::Pager;
+    pub use crate::replace::{Replacement, folder_of, require_regular_file, resolve};
+    pub use crate::rows::{Column, Ids, PAGE, RowStore, RowsMut, Segment, Widths, check_row_count};
     pub use crate::slots::{Slot, SlotSet, blocks_of};
+    pub use crate::update::{Disk, Update};
 }

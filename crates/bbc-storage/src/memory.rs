@@ -3,7 +3,6 @@
 #![allow(unsafe_code)]
 
 use std::fs::File;
-use std::ops::Range;
 
 use memmap2::{Mmap, MmapMut};
 
@@ -31,9 +30,12 @@ pub enum Image {
 
 impl Image {
     pub fn map(file: &File) -> Result<Self> {
-        // SAFETY: a mapping is sound while nobody writes to the file. bbc replaces an index file
-        // by renaming another over it, and `Index::open` tells its callers to do no worse.
+        // SAFETY: a mapping is sound while nobody writes to the file. bbc only appends to an index file, apart
+        // from the first page, which is read from a copy. `Index::open` tells its callers to do no worse.
         let (scattered, sequential) = unsafe { (Mmap::map(file)?, Mmap::map(file)?) };
+        // Neighbouring rows would push the codes out of memory. Advice may be ignored.
+        #[cfg(unix)]
+        let _ = scattered.advise(memmap2::Advice::Random);
         Ok(Self::Mapped { scattered, sequential })
     }
 
@@ -44,17 +46,6 @@ impl Image {
             (Self::Mapped { scattered, .. }, Access::Scattered) => scattered,
             (Self::Mapped { sequential, .. }, Access::Sequential) => sequential,
         }
-    }
-
-    /// Keeps scattered reads of `range` from pulling in their neighbours, which would push the codes out of memory.
-    pub(crate) fn expect_scattered(&self, range: &Range<usize>) {
-        #[cfg(unix)]
-        if let Self::Mapped { scattered, .. } = self {
-            // Advice may be ignored.
-            let _ = scattered.advise_range(memmap2::Advice::Random, range.start, range.len());
-        }
-        #[cfg(not(unix))]
-        let _ = range;
     }
 }
 
@@ -93,6 +84,26 @@ pub fn return_free_memory() {
         }
         malloc_trim(0);
     }
+}
+
+/// How often this thread has had to wait for a page from disk; always 0 where the system does not say.
+pub(crate) fn major_faults() -> u64 {
+    #[cfg(unix)]
+    {
+        #[cfg(target_os = "linux")]
+        const WHO: libc::c_int = libc::RUSAGE_THREAD;
+        #[cfg(not(target_os = "linux"))]
+        const WHO: libc::c_int = libc::RUSAGE_SELF;
+        // SAFETY: zeros are a valid `rusage`, and the call writes only to it.
+        let usage = unsafe {
+            let mut usage = std::mem::zeroed();
+            libc::getrusage(WHO, &raw mut usage);
+            usage
+        };
+        usage.ru_majflt as u64
+    }
+    #[cfg(not(unix))]
+    0
 }
 
 /// `rows` times `columns` zeros, or an error in place of an abort.

@@ -18,7 +18,7 @@ pub fn folder_of(path: &Path) -> io::Result<PathBuf> {
 }
 
 /// Follows links, so that the file is replaced and not a link to it.
-fn resolve(path: &Path) -> io::Result<PathBuf> {
+pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     fs::canonicalize(path).or_else(|_| std::path::absolute(path))
 }
 
@@ -48,15 +48,15 @@ impl Replacement {
         self.temporary.as_file()
     }
 
-    /// Puts the new file in place for good, and returns its folder. `may_go_on` is asked once the file is on disk,
-    /// which is the last moment to give up.
-    pub fn commit<E: From<io::Error>>(self, may_go_on: impl FnOnce() -> Result<(), E>) -> Result<PathBuf, E> {
+    /// Puts the new file in place for good, and returns it. `may_go_on` is asked once the file is on disk, which is the last
+    /// moment to give up. What it returns is held until the file is in place.
+    pub fn commit<T, E: From<io::Error>>(self, may_go_on: impl FnOnce() -> Result<T, E>) -> Result<File, E> {
         self.file().sync_all()?;
-        may_go_on()?;
+        let _held = may_go_on()?;
         let folder = folder_of(&self.destination)?;
-        self.temporary.persist(&self.destination).map_err(|error| error.error)?;
+        let file = self.temporary.persist(&self.destination).map_err(|error| error.error)?;
         // Not every system can sync a folder, and the file is whole either way.
         let _ = File::open(&folder).and_then(|folder| folder.sync_all());
-        Ok(folder)
+        Ok(file)
     }
 }

@@ -1,16 +1,18 @@
 //! Where the rows' bytes lie: four columns, addressed by slot.
 //!
-//! The slots of a built or opened index lie in its image, list after list, and never change. Added rows take
+//! The slots of a built or opened index lie in the segments of its image, and never change. Added rows take
 //! slots after those, in memory that grows. A removed row keeps its slot until the rows are packed again.
 
 use std::fs::File;
 use std::ops::Range;
+use std::path::Path;
 
-use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Rows};
+use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Piece, Rows};
 use memmap2::MmapMut;
 
 use crate::error::{Error, Result};
 use crate::memory::{Access, Image, allocate, map_new_file};
+use crate::pager::Pager;
 use crate::slots::Slot;
 
 /// Columns start at multiples of this.
@@ -51,11 +53,24 @@ impl Widths {
     }
 }
 
+/// The columns of some rows in an image. Its slots are whole blocks.
+#[derive(Clone, Debug)]
+pub struct Segment {
+    pub ranges: [Range<usize>; 4],
+    pub rows: usize,
+}
+
+/// From this size on, the added rows of a mapped index are kept in a file too.
+const MIN_SPILLED_BYTES: usize = 256 << 20;
+
 #[derive(Debug)]
 pub struct RowStore {
     widths: Widths,
     image: Image,
+    /// The first segment.
     image_ranges: [Range<usize>; 4],
+    /// The other segments of each column.
+    pieces: [Vec<Piece>; 4],
     image_slots: usize,
     added: Option<MmapMut>,
     added_capacity: usize,
@@ -64,12 +79,26 @@ pub struct RowStore {
 }
 
 impl RowStore {
-    pub fn new(image: Image, image_ranges: [Range<usize>; 4], widths: Widths, rows: usize) -> Self {
-        for column in [Column::Fine, Column::Vectors] {
-            image.expect_scattered(&image_ranges[column as usize]);
+    /// The rows of the `first` segment of `image`, and of the `later` ones.
+    pub fn new(image: Image, widths: Widths, first: &Segment, later: &[Segment]) -> Self {
+        let (mut pieces, mut slots) = (<[Vec<Piece>; 4]>::default(), first.rows.next_multiple_of(BLOCK_ROWS));
+        for segment in later {
+            for ((pieces, range), width) in pieces.iter_mut().zip(&segment.ranges).zip(widths.0) {
+                pieces.push(Piece { start: slots * width, offset: range.start });
+            }
+            slots += segment.rows.next_multiple_of(BLOCK_ROWS);
         }
-        let image_slots = rows.next_multiple_of(BLOCK_ROWS);
-        Self { widths, image, image_ranges, image_slots, added: None, added_capacity: 0, slots: image_slots }
+        let image_ranges = first.ranges.clone();
+        Self {
+            widths,
+            image,
+            image_ranges,
+            pieces,
+            image_slots: slots,
+            added: None,
+            added_capacity: 0,
+            slots,
+        }
     }
 
     /// The columns of `rows` rows, in `file` or else in memory. `fill` writes them into the image of an index
@@ -85,7 +114,7 @@ impl RowStore {
         let mut memory = file.map_or_else(|| allocate(bytes), |file| map_new_file(file, bytes))?;
         fill(&mut memory)?;
         let image = file.map_or(Ok(Image::Owned(memory)), Image::map)?;
-        Ok(Self::new(image, ranges, widths, rows))
+        Ok(Self::new(image, widths, &Segment { ranges, rows }, &[]))
     }
 
     #[inline]
@@ -104,16 +133,37 @@ impl RowStore {
         let added_range = self.widths.ranges(self.added_capacity, 0)[column as usize].clone();
         let added = self.added.as_ref().map_or(&[][..], |added| &added[added_range]);
         let size = self.widths.of(column) * if column == Column::Codes { BLOCK_ROWS } else { 1 };
-        Rows::new(&self.image.bytes(access)[self.image_ranges[column as usize].clone()], added, size)
+        let (bytes, added_start) = (self.image.bytes(access), self.image_slots * self.widths.of(column));
+        let rows = Rows::new(&bytes[self.image_ranges[column as usize].clone()], added, size);
+        rows.with_pieces(bytes, &self.pieces[column as usize], added_start)
+    }
+
+    /// `None` if all rows are in memory.
+    #[inline]
+    pub fn pager(&self, column: Column) -> Option<Pager<'_>> {
+        match &self.image {
+            Image::Mapped { scattered, .. } => {
+                Some(Pager::new(scattered, self.column(column, Access::Scattered)))
+            }
+            Image::Owned(_) => None,
+        }
+    }
+
+    /// Starts reading these slots of a column, if they seem to be on disk.
+    #[inline]
+    pub fn fetch(&self, column: Column, slots: &[u32]) {
+        if let Some(pager) = self.pager(column) {
+            pager.fetch(slots);
+        }
     }
 
     #[inline]
     pub fn ids(&self) -> Ids<'_> {
-        Ids(self.column(Column::Ids, Access::Scattered))
+        Ids(self.column(Column::Ids, Access::Sequential))
     }
 
-    /// Makes sure that `count` more slots can be taken.
-    pub fn reserve(&mut self, count: usize) -> Result<()> {
+    /// Makes sure that `count` more slots can be taken. Many go to a nameless file in `spill_directory`.
+    pub fn reserve(&mut self, count: usize, spill_directory: Option<&Path>) -> Result<()> {
         check_row_count(self.slots + count)?;
         let used = self.slots - self.image_slots;
         if used + count <= self.added_capacity {
@@ -121,7 +171,11 @@ impl RowStore {
         }
         let capacity = (2 * (used + count)).next_multiple_of(BLOCK_ROWS);
         let ranges = self.widths.ranges(capacity, 0);
-        let mut grown = allocate(ranges[Column::Ids as usize].end)?;
+        let bytes = ranges[Column::Ids as usize].end;
+        let file = spill_directory
+            .filter(|_| bytes >= MIN_SPILLED_BYTES)
+            .and_then(|folder| tempfile::tempfile_in(folder).ok());
+        let mut grown = file.map_or_else(|| allocate(bytes), |file| map_new_file(&file, bytes))?;
         if let Some(old) = &self.added {
             let old_ranges = self.widths.ranges(self.added_capacity, 0);
             for ((old_range, range), width) in old_ranges.into_iter().zip(ranges).zip(self.widths.0) {

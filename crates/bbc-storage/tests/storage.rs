@@ -62,7 +62,7 @@ fn rows_keep_their_bytes_while_more_are_added() {
         let (mut store, mut slots) =
             (RowStore::create(widths, 20, file, fill).unwrap(), Vec::from_iter(0..20));
         for count in [1, 40, 3, 700] {
-            store.reserve(count).unwrap();
+            store.reserve(count, None).unwrap();
             for slot in store.take(count) {
                 write(&mut store.added_mut(), slot);
                 slots.push(slot);
@@ -71,7 +71,7 @@ fn rows_keep_their_bytes_while_more_are_added() {
         let mut ids = vec![1; slots.len()];
         store.ids().gather(Slot::from_numbers(&slots), &mut ids);
         assert!(ids.into_iter().eq(slots.iter().map(|&slot| -i64::from(slot))));
-        assert!(matches!(store.reserve(u32::MAX as usize), Err(Error::TooManyRows(_))));
+        assert!(matches!(store.reserve(u32::MAX as usize, None), Err(Error::TooManyRows(_))));
     }
 }
 
@@ -92,10 +92,12 @@ fn a_file_is_replaced_whole_or_not_at_all() {
 #[test]
 fn a_second_writer_waits_for_the_first() {
     let (file, (events, seen)) = (tempfile::NamedTempFile::new().unwrap(), mpsc::channel());
-    let first = Lock::acquire(file.path(), || panic!("nobody holds it")).unwrap();
+    let first = Lock::acquire::<io::Error>(file.path(), || panic!("nobody holds it")).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            let _second = Lock::acquire(file.path(), || events.send("waiting").unwrap()).unwrap();
+            let mut once = Some("waiting");
+            let on_wait = || once.take().map_or(Ok(()), |event| events.send(event)).map_err(io::Error::other);
+            let _second = Lock::acquire(file.path(), on_wait).unwrap();
             events.send("locked").unwrap();
         });
         assert_eq!(seen.recv().unwrap(), "waiting");

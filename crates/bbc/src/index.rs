@@ -47,8 +47,8 @@ impl Index {
 
     /// Maps a saved index.
     ///
-    /// The file may be replaced or deleted while it is open, as [`save`](Self::save) does, but no program may
-    /// write into it or shorten it.
+    /// The file may be saved to, replaced or deleted while it is open, and this index stays as it was. But no
+    /// other program may write into the file or shorten it.
     ///
     /// # Errors
     /// If the file cannot be read, is no index, is damaged, or comes from a newer version.
@@ -72,8 +72,12 @@ impl Index {
         file::from_bytes(bytes).map(Self::new)
     }
 
-    /// Saves the index. The file is replaced in one step, so an older one stays whole if this fails, and
-    /// whoever has that one open can go on using it.
+    /// Saves the index. The file changes in one step, so it stays whole if this fails, and whoever has it open
+    /// keeps their view.
+    ///
+    /// To the path that the index was opened from or built into, this appends about as much as has changed. It writes a
+    /// whole, packed file elsewhere, and also if the file has too much dead space, has a hard link, or was changed by
+    /// another writer, whose changes are then lost. It waits for the lock that the command takes.
     ///
     /// # Errors
     /// If the file cannot be written.
@@ -89,7 +93,7 @@ impl Index {
         file::save(&self.data, path.as_ref(), options)
     }
 
-    /// The bytes that [`save`](Self::save) would write.
+    /// The bytes of a packed file, as [`save`](Self::save) writes it to a new path.
     ///
     /// # Errors
     /// If they do not fit in memory.
@@ -97,7 +101,7 @@ impl Index {
         file::to_bytes(&self.data)
     }
 
-    /// The size of the file that [`save`](Self::save) would write.
+    /// The size of such a file. One that has been updated is larger, by at most a half.
     pub fn file_size(&self) -> u64 {
         file::file_size(&self.data)
     }

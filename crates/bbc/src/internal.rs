@@ -1,14 +1,37 @@
-//! What the project's benchmarks look at. Outside the compatibility promise.
+//! What the command, the tests and the benchmarks reach for. Outside the compatibility promise.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bbc_rerank::internal::Output;
 use bbc_simd::internal::Candidates;
-use bbc_storage::internal::Column;
+use bbc_storage::internal::{Column, Disk, Lock};
 
-use crate::api::{MAX_MAGNITUDE, Result, SearchOptions, Stats, Vectors};
+use crate::api::{BuildOptions, MAX_MAGNITUDE, Progress, Result, SearchOptions, Stats, Vectors, WorkOptions};
+pub use crate::build::check_distinct;
+use crate::file::append_to;
 use crate::index::Index;
 use crate::search::{Probe, Query, Request, Routing, Scanner};
+
+/// Tells a save that the caller holds the `lock` on its file.
+pub fn saving_under(lock: &Arc<Lock>, options: WorkOptions) -> WorkOptions {
+    WorkOptions { lock: Some(lock.clone()), ..options }
+}
+
+/// The same for a build into a file.
+pub fn building_under(lock: &Arc<Lock>, mut options: BuildOptions) -> BuildOptions {
+    options.work.lock = Some(lock.clone());
+    options
+}
+
+/// Does to `disk` what a save would append to the index's own file. Returns false if that would write a whole file.
+pub fn append(index: &Index, disk: &mut impl Disk) -> Result<bool> {
+    let own_file = index.data.own_file.lock().ok();
+    let Some(contents) = own_file.as_ref().and_then(|file| file.as_ref()?.contents.as_ref()) else {
+        return Ok(false);
+    };
+    Ok(append_to(&index.data, contents, disk, &Progress::new())?.is_some())
+}
 
 /// Makes single queries record their [`stage_times`].
 pub fn timed(options: SearchOptions) -> SearchOptions {

@@ -1,4 +1,4 @@
-//! The index file: builds into one, damage, other versions, and files that format 1 must always open.
+//! The index file: builds into one, damage, other versions, and the samples of each format, which must always open.
 
 mod common;
 
@@ -35,8 +35,8 @@ fn each_kind_of_wrong_file_is_named() {
         (Vec::new(), "empty"),
         (b"id,score\n".to_vec(), "not a bbc index"),
         (whole[..whole.len() - 1].to_vec(), "cut short"),
-        ([&whole[..], &[0]].concat(), "after its end"),
-        (changed(8, 2), "format 2, from a newer bbc"),
+        ([&changed(8, 1)[..], &[0]].concat(), "after its end"),
+        (changed(8, 3), "format 3, from a newer bbc"),
         (changed(20, 0xff), "header fails its checksum"),
         (changed(4096, !whole[4096]), "\"codes\" fails its checksum"),
     ] {
@@ -71,9 +71,10 @@ fn damaged_rows_never_crash_a_search_or_a_change() {
     }
 }
 
-/// A file in `tests/format-1`, written by the first release, and how it was made.
+/// A file in `tests/format-1` or `tests/format-2`, and how it was made.
 #[derive(Clone, Copy)]
 struct Sample {
+    format: u32,
     name: &'static str,
     metric: Metric,
     quantizer: Quantizer,
@@ -81,12 +82,13 @@ struct Sample {
     rows: usize,
     /// Whether the values are whole numbers, which are stored as bytes.
     bytes: bool,
-    /// Whether the last 100 rows were added later, and every hundredth row removed.
+    /// Whether the last rows were added later, and every hundredth row removed. In format 2, that took two updates.
     changed: bool,
     id_of_row: fn(i64) -> i64,
 }
 
 const PLAIN: Sample = Sample {
+    format: 1,
     name: "rabitq-f32",
     metric: Metric::L2,
     quantizer: Quantizer::RaBitQ,
@@ -106,7 +108,7 @@ const LARGE: Sample = Sample {
     ..PLAIN
 };
 
-const SAMPLES: [Sample; 7] = [
+const SAMPLES: [Sample; 10] = [
     PLAIN,
     Sample { name: "rabitq-bytes", bytes: true, ..PLAIN },
     Sample { name: "rabitq-none", store: Store::None, ..PLAIN },
@@ -114,11 +116,14 @@ const SAMPLES: [Sample; 7] = [
     Sample { name: "pq-f16", metric: Metric::Cosine, quantizer: Quantizer::Pq, store: Store::F16, ..PLAIN },
     Sample { name: "changed", changed: true, ..PLAIN },
     LARGE,
+    Sample { format: 2, name: "packed", ..PLAIN },
+    Sample { format: 2, name: "updated", changed: true, ..PLAIN },
+    Sample { format: 2, name: "updated-none", changed: true, store: Store::None, ..PLAIN },
 ];
 
 impl Sample {
     fn path(&self) -> PathBuf {
-        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/format-1/{}.bbc", self.name))
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/format-{}/{}.bbc", self.format, self.name))
     }
 
     fn open(&self) -> Index {
@@ -175,7 +180,7 @@ impl Sample {
 }
 
 #[test]
-fn files_of_format_1_hold_their_rows_and_no_others() {
+fn saved_files_hold_their_rows_and_no_others() {
     for sample in SAMPLES {
         let mut index = sample.open();
         assert_eq!(
@@ -209,7 +214,7 @@ fn files_of_format_1_hold_their_rows_and_no_others() {
 }
 
 #[test]
-fn files_of_format_1_keep_their_recall_at_a_small_k() {
+fn saved_files_keep_their_recall_at_a_small_k() {
     for sample in SAMPLES {
         let index = sample.open();
         let [scanned, reranked] = sample.check_recall(&index, 20, 0.95);
@@ -218,7 +223,7 @@ fn files_of_format_1_keep_their_recall_at_a_small_k() {
 }
 
 #[test]
-fn files_of_format_1_are_searched_with_a_fixed_nprobe() {
+fn saved_files_are_searched_with_a_fixed_nprobe() {
     for sample in SAMPLES {
         let (index, queries) = (sample.open(), sample.values(0..40));
         let search =
@@ -233,7 +238,7 @@ fn files_of_format_1_are_searched_with_a_fixed_nprobe() {
 }
 
 #[test]
-fn files_of_format_1_keep_their_recall_at_a_large_k() {
+fn saved_files_keep_their_recall_at_a_large_k() {
     // The small samples are searched exactly at this k, today.
     for sample in SAMPLES.iter().filter(|sample| sample.rows < LARGE.rows) {
         sample.check_recall(&sample.open(), 1_000, 0.95);
@@ -249,7 +254,8 @@ fn files_of_format_1_keep_their_recall_at_a_large_k() {
 #[ignore = "shows how the samples were made; it never overwrites one"]
 fn write_missing_samples() {
     for sample in SAMPLES.into_iter().filter(|sample| !sample.path().exists()) {
-        let first_rows = if sample.changed { sample.rows - 100 } else { sample.rows };
+        assert_eq!(sample.format, bbc::FORMAT_VERSION, "only its own release can write an old sample");
+        let first_rows = if sample.changed { sample.rows - 30 } else { sample.rows };
         let (values, mut ids) = (sample.values(0..first_rows), sample.ids());
         let mut vectors = Vectors::new(&values, DIM).unwrap();
         if sample.name == LARGE.name {
@@ -257,13 +263,36 @@ fn write_missing_samples() {
         }
         let options =
             BuildOptions::new().metric(sample.metric).quantizer(sample.quantizer).store(sample.store);
-        let mut index = Index::build(&vectors, &options).unwrap();
-        if sample.changed {
-            let later = sample.values(first_rows..sample.rows);
-            index.add(Vectors::new(&later, DIM).unwrap(), &AddOptions::new()).unwrap();
-            ids.retain(|&id| sample.is_removed(id));
+        let mut index = Index::build_file(&vectors, sample.path(), &options).unwrap();
+        ids.retain(|&id| sample.is_removed(id));
+        for later in sample.values(first_rows..sample.rows).chunks(25 * DIM) {
+            index.add(Vectors::new(later, DIM).unwrap(), &AddOptions::new()).unwrap();
             index.remove(&ids, &WorkOptions::new()).unwrap();
+            index.save(sample.path()).unwrap();
         }
-        index.save(sample.path()).unwrap();
+    }
+}
+
+#[test]
+fn every_sample_migrates_on_its_first_change() {
+    let folder = tempfile::tempdir().unwrap();
+    for sample in SAMPLES {
+        let path = folder.path().join(sample.name);
+        std::fs::copy(sample.path(), &path).unwrap();
+        let (old, mut index) = (std::fs::read(&path).unwrap(), Index::open(&path).unwrap());
+        index.save(&path).unwrap();
+        assert!(std::fs::read(&path).unwrap() == old, "nothing has changed");
+
+        let rows = sample.values(sample.rows..sample.rows + 3);
+        index.add(Vectors::new(&rows, DIM).unwrap(), &AddOptions::new()).unwrap();
+        index.remove(&sample.ids()[..2], &WorkOptions::new()).unwrap();
+        index.save(&path).unwrap();
+        let new = std::fs::read(&path).unwrap();
+        assert!(
+            new[8] == 2 && (sample.format == 2 || new[4096..].starts_with(&old[4096..])),
+            "{}",
+            sample.name
+        );
+        assert!(Index::from_bytes(&new).unwrap().to_bytes().unwrap() == index.to_bytes().unwrap());
     }
 }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Result;
+use bbc::internal::building_under;
 use bbc::{BuildOptions, Index, Metric, Quantizer, Store};
 use indicatif::DecimalBytes;
 
@@ -56,7 +57,7 @@ impl Build {
             .seed(self.seed)
             .threads(threads);
 
-        let _lock = lock::acquire(&self.output)?;
+        let options = building_under(&lock::acquire(&self.output)?, options);
         let start = Instant::now();
         let build = |progress: &_| Index::build_file(&source, &self.output, &options.progress(progress));
         let index = interrupt::defer(|| watch(build)).map_err(|error| self.rows.blame(&source, error))?;

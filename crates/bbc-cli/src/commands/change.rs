@@ -1,9 +1,11 @@
 //! The commands that change an index file: `calibrate`, `add`, `remove` and `compact`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Result;
-use bbc::{AddOptions, Index, Progress, VectorSource, Vectors, WorkOptions};
+use bbc::internal::{check_distinct, saving_under};
+use bbc::{AddOptions, FileSource, Index, Progress, VectorSource, Vectors, WorkOptions};
 use indicatif::DecimalBytes;
 
 use crate::input::{QueryFile, RowFiles};
@@ -12,12 +14,15 @@ use crate::terminal::{note, watch};
 use crate::text::{grouped, rows};
 use crate::{interrupt, output};
 
+/// `add` holds about so many values of its input at a time.
+const ADDED_VALUES: usize = 1 << 24;
+
 /// An index that no other command changes between its opening and its saving.
 struct Edit<'a> {
     index: Index,
     path: &'a Path,
     threads: Option<usize>,
-    _lock: Lock,
+    lock: Arc<Lock>,
 }
 
 impl<'a> Edit<'a> {
@@ -25,14 +30,16 @@ impl<'a> Edit<'a> {
         let lock = lock::acquire(path)?;
         let index = Index::open(path)?;
         output::check(path, [])?;
-        Ok(Self { index, path, threads, _lock: lock })
+        Ok(Self { index, path, threads, lock })
     }
 
     fn apply<T>(
         &mut self,
         change: impl FnOnce(&mut Index, &WorkOptions) -> bbc::Result<T>,
     ) -> bbc::Result<T> {
-        let options = |progress: &Progress| WorkOptions::new().threads(self.threads).progress(progress);
+        let options = |progress: &Progress| {
+            saving_under(&self.lock, WorkOptions::new().threads(self.threads).progress(progress))
+        };
         watch(|progress| change(&mut self.index, &options(progress)))
     }
 
@@ -83,10 +90,9 @@ impl Add {
         let source = self.rows.open()?;
         let mut edit = Edit::open(&self.index, threads)?;
         let before = edit.index.len();
-        let options = AddOptions::new().replace(self.replace).threads(threads);
-        let added = source.with_all_rows(|vectors| {
-            let ids = watch(|progress| edit.index.add(vectors, &options.progress(progress)))?;
-            Ok((ids, vectors.ids().is_some()))
+        let added = watch(|progress| {
+            let options = AddOptions::new().replace(self.replace).threads(threads).progress(progress);
+            add_all(&mut edit.index, &source, &options)
         });
         let (ids, ids_were_given) = added.map_err(|error| self.rows.blame(&source, error))?;
         let after = edit.save()?.len();
@@ -99,6 +105,30 @@ impl Add {
         note(format_args!("Added {}{detail}; {} has {}", rows(ids.len()), self.index.display(), rows(after)));
         Ok(())
     }
+}
+
+/// Adds all rows, a part at a time. Returns their ids in rising order, and whether those were given.
+fn add_all(index: &mut Index, source: &FileSource, options: &AddOptions) -> bbc::Result<(Vec<i64>, bool)> {
+    let (mut values, mut given, mut added, mut has_ids) = (Vec::new(), Vec::new(), Vec::new(), false);
+    let mut add = |values: &mut Vec<f32>, given: &mut Vec<i64>| {
+        let part = Vectors::new(values, source.dim())?;
+        let part = if given.is_empty() { part } else { part.with_ids(given)? };
+        let ids = index.add(part, options).map_err(|error| source.restate_from(added.len() as u64, error))?;
+        added.extend(ids);
+        values.clear();
+        given.clear();
+        Ok(())
+    };
+    source.for_each_chunk(&mut |chunk| {
+        has_ids |= chunk.ids().is_some();
+        values.extend_from_slice(chunk.values());
+        given.extend_from_slice(chunk.ids().unwrap_or_default());
+        if values.len() < ADDED_VALUES { Ok(()) } else { add(&mut values, &mut given) }
+    })?;
+    add(&mut values, &mut given)?;
+    // With `--replace`, a later part would quietly replace the rows of an earlier one.
+    check_distinct(&mut added)?;
+    Ok((added, has_ids))
 }
 
 #[derive(clap::Args)]
@@ -130,7 +160,7 @@ pub(super) struct Compact {
 impl Compact {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
         let mut edit = Edit::open(&self.index, threads)?;
-        let before = DecimalBytes(edit.index.file_size());
+        let before = DecimalBytes(std::fs::metadata(&self.index)?.len());
         edit.apply(Index::compact)?;
         let after = DecimalBytes(edit.save()?.file_size());
         note(format_args!("Compacted {} from {before} to {after}", self.index.display()));

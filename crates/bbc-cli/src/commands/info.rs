@@ -30,6 +30,7 @@ impl Info {
         let options = OpenOptions::new().verify(self.verify);
         let index = watch(|progress| Index::open_with(&self.index, &options.progress(progress)))?;
         let bytes = fs::metadata(&self.index).with_context(|| self.index.display().to_string())?.len();
+        let dead_bytes = bytes.saturating_sub(index.file_size());
         let backend = bbc::simd_backend()?;
         if self.json {
             let facts = json!({
@@ -40,6 +41,7 @@ impl Info {
                 "store": index.store().name(),
                 "nlist": index.nlist(),
                 "bytes": bytes,
+                "dead_bytes": dead_bytes,
                 "verified": self.verify,
                 "simd": backend,
             });
@@ -53,6 +55,7 @@ impl Info {
             ("store", index.store().to_string()),
             ("lists", grouped(index.nlist())),
             ("size", DecimalBytes(bytes).to_string()),
+            ("dead space", DecimalBytes(dead_bytes).to_string()),
             ("checksums", if self.verify { "all correct" } else { "not read (see --verify)" }.to_owned()),
             ("simd", backend.to_owned()),
         ];

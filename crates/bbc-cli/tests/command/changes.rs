@@ -34,6 +34,19 @@ fn rows_come_and_go() {
 }
 
 #[test]
+fn a_small_change_is_appended_and_shows_as_dead_space() {
+    let (folder, dead) =
+        (Folder::new(""), |folder: &Folder| folder.json("info a.bbc")["dead_bytes"].as_u64().unwrap());
+    let old = folder.read("a.bbc");
+    assert_eq!(dead(&folder), 0);
+    folder.run("add a.bbc query.fbin");
+    let new = folder.read("a.bbc");
+    assert!(new[4096..].starts_with(&old[4096..]) && new.len() < old.len() * 11 / 10 && dead(&folder) > 0);
+    folder.run("compact a.bbc");
+    assert_eq!(dead(&folder), 0);
+}
+
+#[test]
 fn calibration_is_saved() {
     let folder = Folder::new("");
     let before = folder.read("a.bbc");

@@ -101,13 +101,6 @@ impl FileSource {
         }
     }
 
-    /// Passes all rows to `visit` at once. Outside the compatibility promise.
-    #[doc(hidden)]
-    pub fn with_all_rows<T>(&self, visit: impl FnOnce(Vectors<'_>) -> Result<T>) -> Result<T> {
-        let all = self.files.read_all()?;
-        visit(self.vectors(0, all.values(), all.ids())?)
-    }
-
     /// Passes the first `limit` rows to `visit` in chunks, each with the number of its first row.
     /// Outside the compatibility promise.
     #[doc(hidden)]

@@ -1,5 +1,9 @@
 //! The settings of each call. Every one has a default, and is checked by the call that takes it.
 
+use std::sync::Arc;
+
+use bbc_storage::internal::Lock;
+
 use super::choices::{Method, Metric, Quantizer, Store};
 use super::progress::Progress;
 use super::selection::Selection;
@@ -10,6 +14,8 @@ use super::selection::Selection;
 pub struct WorkOptions {
     pub(crate) threads: Option<usize>,
     pub(crate) progress: Progress,
+    /// The lock on the file to save to, if the caller holds it already.
+    pub(crate) lock: Option<Arc<Lock>>,
 }
 
 /// The two settings that every long call has.

@@ -13,12 +13,12 @@ use bbc_ivf::Assigner;
 use bbc_ivf::internal::{ListId, Means, approximate_assigner};
 use bbc_quant::internal::{Codec, train_pq, training_rows};
 use bbc_simd::internal::Measure;
-use bbc_storage::internal::{PAGE, Replacement, RowStore, RowsMut, Slot};
+use bbc_storage::internal::{PAGE, Replacement, RowStore, RowsMut, Slot, SlotSet};
 pub(crate) use cluster::{Clusters, train_centroids};
 pub(crate) use encode::{Batch, Placement};
 pub(crate) use passes::Passes;
 pub(crate) use sketch::sketch_lists;
-pub(crate) use survey::check_distinct;
+pub use survey::check_distinct;
 
 use crate::api::{BuildOptions, Error, Quantizer, Result, VectorSource, check_dim, simd_backend};
 use crate::data::{Data, History, Lists, Settings, Space};
@@ -33,7 +33,7 @@ pub(crate) fn build_file(source: &dyn VectorSource, path: &Path, options: &Build
     let write = || {
         let replacement = Replacement::new(path)?;
         let mut data = build_new(source, options, Some(replacement.file()))?;
-        data.spill_directory = Some(finish_file(&data, replacement, &options.work.progress)?);
+        finish_file(&mut data, (path, replacement), &options.work)?;
         Ok(data)
     };
     write().map_err(|error: Error| error.in_file(path))
@@ -71,7 +71,7 @@ pub(crate) fn build_from(passes: &Passes<'_>, file: Option<&File>) -> Result<Dat
     })?;
     let mut lists = Lists::with_capacity(&space, centroids.len() / settings.dim);
     let (assigned, counts) = clusters.into_lists(&space, &mut lists, ListId(0));
-    lists.pack(counts);
+    lists.pack(counts.iter().copied());
 
     let rows = RowStore::create(space.widths(), survey.rows, file, |image| {
         let ranges = space.widths().ranges(survey.rows, PAGE);
@@ -93,7 +93,7 @@ pub(crate) fn build_from(passes: &Passes<'_>, file: Option<&File>) -> Result<Dat
 
     let history =
         History { highest_id: survey.highest_id, clustered_rows: survey.rows as u64, ..History::default() };
-    let mut data = Data::new(space, lists, rows, history);
+    let mut data = Data::new(space, lists, (rows, SlotSet::packed(counts)), history);
     let all: Vec<_> = data.lists.ids().collect();
     sketch_lists(&mut data, &all, workers)?;
     Ok(data)

@@ -46,7 +46,7 @@ pub(super) fn survey(passes: &Passes<'_>) -> Result<Survey> {
 }
 
 /// Sorts `ids`, and refuses one that is repeated.
-pub(crate) fn check_distinct(ids: &mut [i64]) -> Result<()> {
+pub fn check_distinct(ids: &mut [i64]) -> Result<()> {
     ids.sort_unstable();
     ids.windows(2)
         .find(|pair| pair[0] == pair[1])

@@ -26,7 +26,7 @@ pub(super) fn reserve_for(data: &mut Data, lists: &[ListId]) -> Result<()> {
         needed => next_extent(data, rows[0], needed),
     };
     let slots = sorted.chunk_by(ListId::eq).map(lacking).sum();
-    Ok(data.rows.reserve(slots)?)
+    data.reserve(slots)
 }
 
 /// Gives prepared rows reserved slots in their lists, and encodes them there.

@@ -86,7 +86,7 @@ fn split_list(data: &mut Data, list: ListId, workers: &Workers) -> Result<()> {
     let centroids = train_centroids(&rows, &settings, parts, workers)?;
     let mut clusters = Clusters::new(&centroids, settings.dim);
     workers.run(|| clusters.add(&rows, &Assigner::new(&centroids, settings.dim)));
-    data.rows.reserve(slots.len() + parts * MIN_SLOTS)?;
+    data.reserve(slots.len() + parts * MIN_SLOTS)?;
 
     slots.iter().for_each(|&slot| data.live.remove(slot, list.index()));
     let first_new = data.lists.len();

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::Cursor;
 
-use bbc_storage::internal::{Access, RowStore, SlotSet};
+use bbc_storage::internal::{Access, PAGE, RowStore, SlotSet, return_free_memory};
 
 use crate::api::{Generation, Progress, Result, VectorSource, Vectors, WorkOptions};
 use crate::build::{Passes, build_from};
@@ -58,16 +58,25 @@ pub(super) fn rebuild(
     let mut fresh = with_spill_file(data, |file| build_from(&passes, file))?;
     recalibrate(&mut fresh, data.calibration.queries.clone(), options)?;
     fresh.history.highest_id = fresh.history.highest_id.max(data.history.highest_id);
-    *data = Data { spill_directory: data.spill_directory.take(), ..fresh };
+    data.forget_saved_slots();
+    *data = Data {
+        spill_directory: data.spill_directory.take(),
+        own_file: std::mem::take(&mut data.own_file),
+        ..fresh
+    };
+    return_free_memory();
     Ok(())
 }
 
 /// Moves the rows into one run of slots for each list. No result changes.
 pub(super) fn repack(data: &mut Data, progress: &Progress) -> Result<()> {
-    let copy = |image: &mut [u8]| write_columns(data, &mut Cursor::new(image), progress).map(drop);
+    let copy = |image: &mut [u8]| {
+        write_columns(data, (&data.live, PAGE), &mut Cursor::new(image), progress).map(drop)
+    };
     data.rows = with_spill_file(data, |file| RowStore::create(data.rows.widths(), data.len(), file, copy))?;
     data.lists.pack(data.live.counts().iter().copied());
     data.live = SlotSet::packed(data.live.counts().to_vec());
+    data.forget_saved_slots();
     (data.id_map, data.generation) = (Default::default(), Generation::next());
     Ok(())
 }

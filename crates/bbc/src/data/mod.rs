@@ -1,16 +1,18 @@
 //! What an index is made of, and how to read it.
 
 mod lists;
+mod own_file;
 mod space;
 
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use bbc_ivf::internal::ListId;
 use bbc_quant::internal::decode_bytes;
 use bbc_simd::internal::{BLOCK_ROWS, Element};
 use bbc_storage::internal::{Access, Column, Encoding, RowStore, Slot, SlotSet};
 pub(crate) use lists::{List, Lists};
+pub(crate) use own_file::{Contents, OwnFile, SavedSlots};
 pub(crate) use space::{Settings, Space, normalize};
 
 use crate::api::{Error, Generation, MAX_MAGNITUDE, Result, Scope, Selection};
@@ -26,6 +28,8 @@ pub(crate) struct Data {
     pub(crate) history: History,
     /// The folder of a mapped index's file. Rows are rewritten there, since they may not fit in memory.
     pub(crate) spill_directory: Option<PathBuf>,
+    /// Saving takes `&self`, and never waits for this: a fork may have left it locked for good.
+    pub(crate) own_file: Mutex<Option<OwnFile>>,
     pub(crate) generation: Generation,
     pub(crate) id_map: OnceLock<IdMap>,
 }
@@ -51,19 +55,37 @@ pub(crate) struct Location {
 pub(crate) type IdMap = foldhash::HashMap<i64, Location>;
 
 impl Data {
-    /// Lists that lie one after another in `rows`, without a calibration.
-    pub(crate) fn new(space: Space, lists: Lists, rows: RowStore, history: History) -> Self {
+    /// Without a calibration or a file.
+    pub(crate) fn new(
+        space: Space,
+        lists: Lists,
+        (rows, live): (RowStore, SlotSet),
+        history: History,
+    ) -> Self {
         Self {
-            live: SlotSet::packed(lists.iter().map(|list| list.slot_count() as u32).collect()),
+            live,
             space,
             lists,
             rows,
             calibration: Calibration::default(),
             history,
             spill_directory: None,
+            own_file: Mutex::default(),
             generation: Generation::next(),
             id_map: OnceLock::new(),
         }
+    }
+
+    /// Says that the rows have moved to other slots, so that the next save writes them all.
+    pub(crate) fn forget_saved_slots(&mut self) {
+        if let Some(file) = self.own_file.get_mut().unwrap_or_else(PoisonError::into_inner) {
+            file.contents = None;
+        }
+    }
+
+    /// Makes sure that so many more slots can be taken.
+    pub(crate) fn reserve(&mut self, slots: usize) -> Result<()> {
+        Ok(self.rows.reserve(slots, self.spill_directory.as_deref())?)
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -81,8 +103,13 @@ impl Data {
 
     /// The slots of a list's rows.
     pub(crate) fn slots_of(&self, list: ListId) -> Vec<Slot> {
-        let mut slots = Vec::with_capacity(self.rows_in(list) as usize);
-        self.live.append(&self.lists[list].extents, &mut slots);
+        self.slots_in(&self.live, list)
+    }
+
+    /// Those of them that are in `set`.
+    pub(crate) fn slots_in(&self, set: &SlotSet, list: ListId) -> Vec<Slot> {
+        let mut slots = Vec::with_capacity(set.counts()[list.index()] as usize);
+        set.append(&self.lists[list].extents, &mut slots);
         slots
     }
 
@@ -101,6 +128,7 @@ impl Data {
         let slots = ids.iter().map(slot).collect::<Result<Vec<_>>>()?;
         let (mut values, len) = (Vec::new(), slots.len() * self.dim());
         values.try_reserve_exact(len).map_err(|_| Error::OutOfMemory { bytes: 4 * len as u128 })?;
+        self.rows.fetch(Column::Vectors, Slot::numbers(&slots));
         self.read_vectors(&slots, Access::Scattered, &mut values);
         Ok(values)
     }

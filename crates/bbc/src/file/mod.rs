@@ -1,10 +1,12 @@
-//! An index to and from its file. `docs/index-format.md` describes that for those who write a reader of their own.
+//! Saving and opening. `docs/index-format.md` describes the bytes.
 
+mod append;
 mod read;
+mod save;
 mod write;
 
+pub(crate) use append::append_to;
+pub use bbc_storage::internal::FORMAT_VERSION;
 pub(crate) use read::{from_bytes, open};
-pub(crate) use write::{file_size, finish_file, save, to_bytes, write_columns};
-
-/// The version of the index files that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = bbc_storage::internal::FORMAT_VERSION;
+pub(crate) use save::{finish_file, save};
+pub(crate) use write::{file_size, to_bytes, write_columns};

@@ -2,39 +2,42 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::ops::Range;
 use std::path::Path;
+use std::sync::Mutex;
 
+use bbc_ivf::internal::ListId;
 use bbc_quant::internal::{Codec, CodecParts, Moments};
+use bbc_simd::internal::BLOCK_ROWS;
 use bbc_storage::internal::{
-    Access, Column, Encoding, Header, Image, ListRecord, RowStore, Section, allocate, folder_of, names,
-    require_regular_file,
+    Access, Column, Encoding, FileState, Handle, Header, Image, ListRecord, RowStore, Run, Section, Segment,
+    SlotSet, allocate, folder_of, names, require_regular_file, resolve,
 };
 
+use super::save::read_state;
 use crate::api::{Error, OpenOptions, Progress, Result, Store, check_dim, simd_backend};
-use crate::data::{Data, History, List, Lists, Settings, Space};
+use crate::data::{Contents, Data, History, List, Lists, OwnFile, SavedSlots, Settings, Space};
 use crate::recall::Calibration;
 
 /// The bytes read between two looks at the progress handle.
 const STEP: usize = 16 << 20;
+const MAX_SLOTS: usize = u32::MAX as usize;
 
 pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Data> {
-    Header::read(bytes)?;
-    let options = OpenOptions::new().verify(true);
-    assemble(load(bytes, bytes.len(), &options.progress)?, &options)
+    let (state, options) = (FileState::read(bytes, bytes)?, OpenOptions::new().verify(true));
+    Ok(assemble(load(bytes, state.end() as usize, &options.progress)?, state, &options)?.0)
 }
 
 pub(crate) fn open(path: &Path, options: &OpenOptions) -> Result<Data> {
     // Opening a pipe would wait for a writer.
     require_regular_file(&std::fs::metadata(path)?)?;
     let file = File::open(path)?;
-    let mapped = Image::map(&file)?;
-    if options.mmap {
-        return Ok(Data { spill_directory: Some(folder_of(path)?), ..assemble(mapped, options)? });
-    }
-    let bytes = mapped.bytes(Access::Scattered);
-    Header::read(bytes)?;
-    assemble(load(&file, bytes.len(), &options.progress)?, options)
+    let (state, mapped) = read_state(&file)?;
+    let image = if options.mmap { mapped } else { load(&file, state.end() as usize, &options.progress)? };
+    let (data, contents) = assemble(image, state, options)?;
+    let own_file =
+        OwnFile { path: resolve(path)?, handle: Handle::from_file(file)?, contents: Some(contents) };
+    let spill_directory = options.mmap.then(|| folder_of(path)).transpose()?;
+    Ok(Data { spill_directory, own_file: Mutex::new(Some(own_file)), ..data })
 }
 
 fn load(mut source: impl Read, bytes: usize, progress: &Progress) -> Result<Image> {
@@ -47,27 +50,29 @@ fn load(mut source: impl Read, bytes: usize, progress: &Progress) -> Result<Imag
     Ok(Image::Owned(memory))
 }
 
-fn assemble(image: Image, options: &OpenOptions) -> Result<Data> {
+fn assemble(image: Image, state: FileState, options: &OpenOptions) -> Result<(Data, Contents)> {
     simd_backend()?;
     let bytes = image.bytes(Access::Sequential);
-    let file = Parsed { header: Header::read(bytes)?, bytes };
+    let file = Parsed { header: &state.header, bytes };
     if options.verify {
         options.progress.begin("verifying", bytes.len());
         file.header.sections.iter().try_for_each(|section| file.verify(section, &options.progress))?;
     }
     let space = file.space()?;
-    let (lists, ranges, calibration) =
-        (file.lists(&space)?, file.columns(&space)?, file.calibration(&space)?);
-    let Header {
-        rows, highest_id, clustered_rows, changes_since_clustering, changes_since_calibration, ..
-    } = file.header;
+    let (mut lists, calibration) = (file.lists(&space)?, file.calibration(&space)?);
+    let first_rows: Vec<_> = lists.iter().map(|list| list.slot_count() as u32).collect();
+    let saved = file.add_later_runs(&mut lists)?;
+    let (segments, live) = (file.segments(&space, &saved)?, file.live(&lists, &saved)?);
+    let Header { highest_id, clustered_rows, changes_since_clustering, changes_since_calibration, .. } =
+        state.header;
     let history = History { highest_id, clustered_rows, changes_since_clustering, changes_since_calibration };
-    let rows = RowStore::new(image, ranges, space.widths(), rows as usize);
-    Ok(Data { calibration, ..Data::new(space, lists, rows, history) })
+    let rows = RowStore::new(image, space.widths(), &segments[0], &segments[1..]);
+    let data = Data { calibration, ..Data::new(space, lists, (rows, live), history) };
+    Ok((data, Contents { state, first_rows, segments: saved }))
 }
 
 struct Parsed<'a> {
-    header: Header,
+    header: &'a Header,
     bytes: &'a [u8],
 }
 
@@ -94,10 +99,13 @@ impl<'a> Parsed<'a> {
 
     /// A small section, verified. Sections are aligned, because images and sections start on pages.
     fn table<T: bytemuck::Pod>(&self, name: &str, len: Option<usize>) -> Result<&'a [T]> {
-        let section = self.header.section(name)?;
+        self.values(self.header.section(name)?, len)
+    }
+
+    fn values<T: bytemuck::Pod>(&self, section: &Section, len: Option<usize>) -> Result<&'a [T]> {
         self.verify(section, &Progress::new())?;
         let values = bytemuck::try_cast_slice(&self.bytes[section.range()]).ok();
-        values.filter(|values| len.is_none_or(|len| values.len() == len)).ok_or_else(|| misfit(name))
+        values.filter(|values| len.is_none_or(|len| values.len() == len)).ok_or_else(|| misfit(&section.name))
     }
 
     fn floats(&self, name: &str, len: Option<usize>) -> Result<&'a [f32]> {
@@ -105,7 +113,7 @@ impl<'a> Parsed<'a> {
     }
 
     fn space(&self) -> Result<Space> {
-        let header = &self.header;
+        let header = self.header;
         let unknown =
             |name: &str| Error::format(format!("the index needs a newer bbc, which knows {name:?}"));
         let settings = Settings {
@@ -139,7 +147,7 @@ impl<'a> Parsed<'a> {
         let records: &[ListRecord] = self.table(names::LISTS, None)?;
         let rows: u64 = records.iter().map(|record| u64::from(record.rows)).sum();
         if records.is_empty()
-            || rows != u64::from(self.header.rows)
+            || rows > MAX_SLOTS as u64
             || !records.iter().all(|record| all_finite(&record.moments))
         {
             return Err(misfit(names::LISTS));
@@ -173,13 +181,56 @@ impl<'a> Parsed<'a> {
         Ok(lists)
     }
 
-    fn columns(&self, space: &Space) -> Result<[Range<usize>; 4]> {
-        let mut ranges = space.widths().ranges(self.header.rows as usize, 0);
-        for (range, name) in ranges.iter_mut().zip(Column::ALL.map(names::of_column)) {
-            let found = self.header.section(name)?.range();
-            *range = Some(found).filter(|found| found.len() == range.len()).ok_or_else(|| misfit(name))?;
+    /// Gives `lists` their slots in the later segments, and returns the slots of all segments.
+    fn add_later_runs(&self, lists: &mut Lists) -> Result<Vec<SavedSlots>> {
+        let mut end: usize = lists.iter().map(List::slot_count).sum();
+        let mut saved = vec![SavedSlots { slots: Vec::from_iter(Some(0..end as u32)), runs: lists.len() }];
+        for section in self.header.sections(names::RUNS) {
+            let (runs, start): (&[Run], _) = (self.values(section, None)?, end.next_multiple_of(BLOCK_ROWS));
+            end = start;
+            for &Run { list, rows } in runs {
+                if list as usize >= lists.len() || end + rows as usize > MAX_SLOTS {
+                    return Err(misfit(names::RUNS));
+                }
+                lists[ListId(list)].extents.push(end as u32..end as u32 + rows);
+                end += rows as usize;
+            }
+            saved
+                .push(SavedSlots { slots: Vec::from_iter(Some(start as u32..end as u32)), runs: runs.len() });
         }
-        Ok(ranges)
+        Ok(saved)
+    }
+
+    fn segments(&self, space: &Space, saved: &[SavedSlots]) -> Result<Vec<Segment>> {
+        let segment = |saved: &SavedSlots| Segment {
+            ranges: space.widths().ranges(saved.rows(), 0),
+            rows: saved.rows(),
+        };
+        let mut segments: Vec<_> = saved.iter().map(segment).collect();
+        for column in Column::ALL {
+            let name = names::of_column(column);
+            let mut sections = self.header.sections(name).map(Section::range);
+            for range in segments.iter_mut().map(|segment| &mut segment.ranges[column as usize]) {
+                *range =
+                    sections.next().filter(|found| found.len() == range.len()).ok_or_else(|| misfit(name))?;
+            }
+        }
+        Ok(segments)
+    }
+
+    /// The slots that hold a row.
+    fn live(&self, lists: &Lists, saved: &[SavedSlots]) -> Result<SlotSet> {
+        let mut masks = Vec::new();
+        saved.iter().for_each(|segment| {
+            masks.extend_from_slice(SlotSet::packed(vec![segment.rows() as u32]).masks())
+        });
+        if self.header.section(names::REMOVED).is_ok() {
+            let removed: &[u16] = self.table(names::REMOVED, None)?;
+            masks.iter_mut().zip(removed).for_each(|(mask, removed)| *mask &= !removed);
+        }
+        Some(lists.slot_set(masks))
+            .filter(|live| live.len() == self.header.rows as usize)
+            .ok_or_else(|| misfit(names::LISTS))
     }
 
     fn calibration(&self, space: &Space) -> Result<Calibration> {

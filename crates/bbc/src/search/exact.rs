@@ -115,6 +115,9 @@ impl ExactSearch {
             };
             for tile in Slot::numbers(&self.slots[..ready]).chunks(tile_rows) {
                 request.progress.check()?;
+                if !is_dense {
+                    data.rows.fetch(Column::Vectors, tile);
+                }
                 let mut rows = Gather::new(vectors, tile);
                 if let Some(sieve) = &mut sieve {
                     sieve.sift(data.element(), &rows, &limits);

@@ -2,7 +2,7 @@
 
 use bbc_collector::internal::Kept;
 use bbc_rerank::internal::{Output, Scored, Target};
-use bbc_storage::internal::Slot;
+use bbc_storage::internal::{Column, Slot};
 
 use super::order::{Orderer, write_in_order};
 use super::plan::Request;
@@ -84,6 +84,9 @@ impl Found {
         ids: &mut [i64],
     ) -> Result<()> {
         let (data, stored_ids, k) = (request.data, request.data.rows.ids(), ids.len());
+        for slots in [&self.accepted, &self.scored.labels] {
+            data.rows.fetch(Column::Ids, slots);
+        }
         if request.output == Output::Ids {
             let slots = self.best_slots(data, k);
             query.stats.times.lap(Stage::Collect);

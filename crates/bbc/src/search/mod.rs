@@ -16,6 +16,7 @@ mod part;
 mod plan;
 mod pool;
 mod query;
+mod read_ahead;
 mod route;
 mod scan;
 

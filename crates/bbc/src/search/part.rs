@@ -9,13 +9,14 @@ use std::ops::Range;
 use bbc_ivf::internal::{ListId, Pick};
 use bbc_quant::internal::Refiner;
 use bbc_rerank::internal::{Cascade, Outcome, Scored};
-use bbc_simd::internal::{Band, Candidates, Gather, prefetch};
-use bbc_storage::internal::{Access, Column, blocks_of};
+use bbc_simd::internal::{BLOCK_ROWS, Band, Candidates, Gather, prefetch};
+use bbc_storage::internal::{Access, Column, Pager, blocks_of};
 
 use super::control::{Control, Discard};
 use super::join::{Join, Visit, line_up, prefetch_start};
 use super::plan::Request;
 use super::query::Query;
+use super::read_ahead::ReadAhead;
 use super::scan::{Probe, SCANNED_TOGETHER, Scanned, Scanner};
 use crate::api::{Result, Stats};
 use crate::data::Data;
@@ -23,6 +24,7 @@ use crate::data::Data;
 /// Vectors are scored in windows of at most so many bytes, which stay in the L2 cache. Half and twice as
 /// many are within 4% on `tokens`.
 const WINDOW_BYTES: usize = 512 << 10;
+const LONE_WINDOW_SHIFT: u32 = 6;
 /// The sampled part of a list is prefetched so many visits before it is scanned.
 const SAMPLES_AHEAD: usize = 2;
 /// And so many of its blocks.
@@ -78,8 +80,12 @@ impl Part {
             join.visits.extend(control.planner().round().iter().filter(own).map(|pick| visit(query, pick)));
         }
         let mut visits = join.sort(request.data.lists.len());
+        let mut read_ahead = read_codes_ahead(request, visits);
         while let Some(&Visit { key, .. }) = visits.first().filter(|_| self.candidate_bytes <= max_bytes) {
             request.progress.check()?;
+            read_ahead.keep_up(visits, |visit, pager| {
+                add_blocks(&request.data.lists[ListId(visit.key)].extents, pager)
+            });
             let mut left = visits.iter().take_while(|visit| visit.key == key).count();
             let next = visits.get(left).map(|visit| ListId(visit.key));
             let passes = left / SCANNED_TOGETHER + (left % SCANNED_TOGETHER).count_ones() as usize;
@@ -105,8 +111,14 @@ impl Part {
     fn scan_samples(&mut self, request: &Request<'_>, wave: Wave<'_>, mut visits: &[Visit]) {
         let (lists, codes) =
             (&request.data.lists, request.data.rows.column(Column::Codes, Access::Sequential));
-        let mut ahead: [Vec<_>; SAMPLES_AHEAD] = Default::default();
+        let (mut ahead, mut read_ahead) =
+            (<[Vec<_>; SAMPLES_AHEAD]>::default(), read_codes_ahead(request, visits));
+        let mut requested = Vec::new();
         for (number, later) in visits.iter().map(Some).chain([None; SAMPLES_AHEAD]).enumerate() {
+            read_ahead.keep_up(visits, |visit, pager| {
+                sampled_slots(request, visit, &mut requested);
+                add_blocks(&requested, pager);
+            });
             let slots = &mut ahead[number % SAMPLES_AHEAD];
             if let Some(visit) = visits.first().filter(|_| number >= SAMPLES_AHEAD) {
                 let probe = Probe { only: Some(slots), ..Probe::once(ListId(visit.key), None) };
@@ -193,9 +205,12 @@ impl Part {
         let stored = data.rows.column(column, Access::Scattered);
         let centre = |visit: &Visit| data.lists.centre(ListId(visit.key)).values;
         let mut visits = self.join.sort(data.lists.len());
+        let rows_of = |visit: &Visit| &self.cascades[visit.query as usize].band().1.rows[visit.span()];
+        let mut read_ahead = ReadAhead::of_rows(data.rows.pager(column), visits, rows_of);
         while !visits.is_empty() {
             request.progress.check()?;
             let rows_of = |visit: &Visit| &self.cascades[visit.query as usize].band().1.rows[visit.span()];
+            read_ahead.keep_up_with_rows(visits, rows_of);
             let chunk = line_up(&mut visits, rows_of, &mut self.rows);
             let (all_rows, mut done) = (Gather::new(stored, &self.rows), 0);
             for (at, visit) in chunk.iter().enumerate() {
@@ -233,8 +248,8 @@ impl Part {
     pub(super) fn score(&mut self, request: &Request<'_>, queries: &[Query]) -> Result<()> {
         let (data, output) = (request.data, request.output);
         let vectors = data.rows.column(Column::Vectors, Access::Scattered);
-        // A lone query shares nothing, so all slots are one window.
-        let shift = if queries.len() == 1 { u32::BITS - 1 } else { window_shift(data) };
+        // A lone query shares nothing, and its windows only pace the reading from disk.
+        let shift = window_shift(data) + if queries.len() == 1 { LONE_WINDOW_SHIFT } else { 0 };
         self.join.visits.clear();
         for (query, outcome) in (0..).zip(&mut self.outcomes[..queries.len()]) {
             for (source, Scored { rows, costs }) in (0..).zip(outcome.to_score(output)) {
@@ -254,9 +269,14 @@ impl Part {
             }
         }
         let mut visits = self.join.sort((data.rows.slots() >> shift) + 1);
+        let rows_of = |visit: &Visit| {
+            &self.outcomes[visit.query as usize].parts()[visit.source as usize].rows[visit.span()]
+        };
+        let mut read_ahead = ReadAhead::of_rows(data.rows.pager(Column::Vectors), visits, rows_of);
         while !visits.is_empty() {
             request.progress.check()?;
             let scored = |visit: &Visit| &self.outcomes[visit.query as usize].parts()[visit.source as usize];
+            read_ahead.keep_up_with_rows(visits, |visit| &scored(visit).rows[visit.span()]);
             let chunk = line_up(&mut visits, |visit| &scored(visit).rows[visit.span()], &mut self.rows);
             let rows = Gather::new(vectors, &self.rows);
             self.costs.clear();
@@ -286,6 +306,18 @@ impl Part {
             + self.join.capacity_bytes()
             + 4 * (self.rows.capacity() + self.costs.capacity())
     }
+}
+
+fn read_codes_ahead<'a>(request: &Request<'a>, visits: &[Visit]) -> ReadAhead<'a> {
+    let data = request.data;
+    ReadAhead::new(data.rows.pager(Column::Codes), visits, |visit, at| {
+        let slots = data.lists[ListId(visit.key)].extents.iter().find(|slots| !slots.is_empty());
+        slots.map_or(0, |slots| (slots.start + (at % slots.len()) as u32) / BLOCK_ROWS as u32)
+    })
+}
+
+fn add_blocks(extents: &[Range<u32>], pager: &mut Pager<'_>) {
+    extents.iter().for_each(|slots| pager.add(blocks_of(slots)));
 }
 
 /// A visit to scan a pick. In place of a span, it has the part and the number of parts.

@@ -46,6 +46,7 @@ impl Query {
     pub(crate) fn rerank(&mut self, data: &Data, slots: &[Slot], out: &mut Vec<f32>) {
         self.stats.times.lap(Stage::Collect);
         self.stats.reranked += slots.len();
+        data.rows.fetch(Column::Vectors, Slot::numbers(slots));
         let vectors = data.rows.column(Column::Vectors, Access::Scattered);
         self.exact_costs(data, &Gather::new(vectors, Slot::numbers(slots)), out);
         self.stats.times.lap(Stage::Rerank);

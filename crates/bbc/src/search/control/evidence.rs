@@ -96,6 +96,7 @@ impl ControlScratch {
         rows.clear();
         rows.extend(witnesses.iter().map(|witness| witness.row));
         costs.clear();
+        data.rows.fetch(Column::Vectors, rows);
         query.exact_costs(
             data,
             &Gather::new(data.rows.column(Column::Vectors, Access::Scattered), rows),

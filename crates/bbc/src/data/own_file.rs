@@ -1,0 +1,38 @@
+//! What an index remembers of the file that it came from, so that saving there writes only the changes.
+
+use std::ops::Range;
+use std::path::PathBuf;
+
+use bbc_storage::internal::{FileState, Handle};
+
+#[derive(Debug)]
+pub(crate) struct OwnFile {
+    /// Without links.
+    pub(crate) path: PathBuf,
+    /// While it is open, no other file can pass for it.
+    pub(crate) handle: Handle,
+    pub(crate) contents: Option<Contents>,
+}
+
+/// A file as it was last read or written. It is of no more use once the index's rows have moved to other slots.
+#[derive(Clone, Debug)]
+pub(crate) struct Contents {
+    pub(crate) state: FileState,
+    /// The rows of each list in the first segment.
+    pub(crate) first_rows: Vec<u32>,
+    pub(crate) segments: Vec<SavedSlots>,
+}
+
+/// The index's slots of a segment's rows, in the file's order.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct SavedSlots {
+    pub(crate) slots: Vec<Range<u32>>,
+    /// The lists that have rows in it.
+    pub(crate) runs: usize,
+}
+
+impl SavedSlots {
+    pub(crate) fn rows(&self) -> usize {
+        self.slots.iter().map(Range::len).sum()
+    }
+}
