@@ -1,10 +1,12 @@
-"""What side_by_side.py's `--measure` times: recall, batches, memory, opening, filters, changes, builds, lists, growth.
+"""What side_by_side.py's `--measure` times: recall, batches, memory, opening, filters, changes, builds, lists, size.
 
 Searches are at k = 10,000 and the default recall, on one thread unless a line says otherwise.
 Things that are compared take turns, and each time is the median of its turns.
 """
 
 import copy
+import os
+import resource
 import statistics
 import tempfile
 import time
@@ -226,13 +228,13 @@ def list_counts(data: Any, build: Build) -> None:
         del other
 
 
-def generate(path: Path, rows: int, seed: int) -> None:
-    """Overlapping clusters in 24 dimensions, spread over 96 with a little noise."""
-    shape, rng = np.random.default_rng(0), np.random.default_rng(seed)
-    centres, basis = shape.standard_normal((2000, 24), np.float32), shape.standard_normal((24, 96), np.float32)
-    noise = shape.standard_normal((1 << 17, 96), np.float32)
-    out = np.lib.format.open_memmap(path, "w+", np.float32, (rows, 96))
-    for part in np.array_split(out, rows // 100_000 + 1):
+def generate(path: Path, size: tuple[int, int], dtype: Any, seed: int) -> None:
+    """Overlapping clusters in 24 dimensions, spread over more with a little noise."""
+    (rows, dim), shape, rng = size, np.random.default_rng(0), np.random.default_rng(seed)
+    centres, basis = shape.standard_normal((2000, 24), np.float32), shape.standard_normal((24, dim), np.float32)
+    noise = shape.standard_normal((1 << 17, dim), np.float32)
+    out = np.lib.format.open_memmap(path, "w+", dtype, size)
+    for part in np.array_split(out, rows // 10_000 + 1):
         points = centres[rng.integers(2000, size=len(part))] + 0.7 * rng.standard_normal((len(part), 24), np.float32)
         part[:] = points @ basis + noise[rng.integers(len(noise), size=len(part))]
 
@@ -243,9 +245,9 @@ def scaling(data: Any, _: Build) -> None:
 
     with tempfile.TemporaryDirectory(dir=data.cached("")) as name:
         folder, searches = Path(name), []
-        generate(folder / "query.npy", 100, 1)
+        generate(folder / "query.npy", (100, 96), np.float32, 1)
         for rows in (2_000_000, 20_000_000):
-            generate(folder / "base.npy", rows, 2)
+            generate(folder / "base.npy", (rows, 96), np.float32, 2)
             path = folder / f"{rows}.bbc"
             took = seconds(partial(bbc.Index.build_file, folder / "base.npy", path))
             (folder / "base.npy").unlink()
@@ -254,6 +256,37 @@ def scaling(data: Any, _: Build) -> None:
             print(f"{rows} rows: built in {took:.1f} s, {path.stat().st_size} bytes, {index.nlist} lists", end="")
             print(f", recall {own_recall(index, queries):.4f}", flush=True)
         print("query, mapped:", " and ".join(f"{10 * took:.2f} ms" for took in in_turns(*searches)))
+
+
+def bytes_read() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_inblock * 512
+
+
+def beyond_memory(data: Any, _: Build) -> None:
+    """Builds and searches generated rows whose index is a tenth larger than this machine's memory."""
+    import bbc
+
+    dim, row_bytes = 768, 3564
+    rows = int(1.1 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / row_bytes)
+    with tempfile.TemporaryDirectory(dir=data.cached("")) as name:
+        folder = Path(name)
+        # Bytes keep the input small, and under cosine they are stored as floats.
+        generate(folder / "query.npy", (1100, dim), np.int8, 1)
+        generate(folder / "base.npy", (rows, dim), np.int8, 2)
+        path, queries = folder / "large.bbc", np.load(folder / "query.npy")
+        took = seconds(partial(bbc.Index.build_file, folder / "base.npy", path, metric="cosine"))
+        (folder / "base.npy").unlink()
+        index = bbc.Index.open(path)
+        print(f"{rows} rows: built in {took:.0f} s, {path.stat().st_size} bytes, {index.nlist} lists", flush=True)
+        for label, count, work in [
+            ("one query a call", 100, one_by_one(index, queries[:100])),
+            ("1,000 a call", 1000, partial(index.search, queries[100:], K, threads=1)),
+        ]:
+            with path.open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            before, took = bytes_read(), seconds(work)
+            print(f"{label}: {1000 * took / count:.1f} ms and {(bytes_read() - before) / count / 1e6:.1f} MB a query", flush=True)
+        print(f"recall {own_recall(index, queries[:20]):.4f}")
 
 
 MEASUREMENTS: dict[str, Callable[[Any, Build], None]] = {
@@ -266,4 +299,5 @@ MEASUREMENTS: dict[str, Callable[[Any, Build], None]] = {
     "build": building,
     "lists": list_counts,
     "scale": scaling,
+    "beyond-memory": beyond_memory,
 }

@@ -10,10 +10,12 @@ use std::sync::LazyLock;
 use bbc::{AddOptions, Error, Index, Method, RangeOptions, SearchOptions, Vectors, WorkOptions};
 
 const HEADER_START: usize = 20;
+const RECORD: usize = 3072;
 
 static SAMPLES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
-    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../crates/bbc/tests/format-1");
-    let mut paths: Vec<_> = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let folder = |format| format!("{}/../crates/bbc/tests/format-{format}", env!("CARGO_MANIFEST_DIR"));
+    let entries = [1, 2].into_iter().flat_map(|format| std::fs::read_dir(folder(format)).unwrap());
+    let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
     paths.sort();
     paths.iter().map(|path| std::fs::read(path).unwrap()).collect()
 });
@@ -22,12 +24,21 @@ fn number(bytes: &[u8], at: usize, len: usize) -> usize {
     bytes[at..at + len].iter().rev().fold(0, |number, &byte| number << 8 | usize::from(byte))
 }
 
+/// The header that counts in a sample, and where its checksum lies.
+fn header(file: &[u8]) -> (usize, std::ops::Range<usize>) {
+    match number(file, RECORD + 8, 8) {
+        0 => (16, HEADER_START..HEADER_START + number(file, 12, 4)),
+        start => (RECORD + 24, start..start + number(file, RECORD + 16, 8)),
+    }
+}
+
 /// For each section of a sample: where its checksum lies, and its bytes.
 fn sections(file: &[u8]) -> Vec<(usize, std::ops::Range<usize>)> {
-    let header_end = HEADER_START + number(file, 12, 4);
-    let mut at = file.windows(13).position(|bytes| bytes == b"\x05\0\0\0\0\0\0\0codes").unwrap();
+    let header = header(file).1;
+    let first = file[header.clone()].windows(13).position(|bytes| bytes == b"\x05\0\0\0\0\0\0\0codes");
+    let mut at = header.start + first.unwrap();
     let mut sections = Vec::new();
-    while at < header_end {
+    while at < header.end {
         at += 8 + number(file, at, 8) + 1;
         let (offset, len) = (number(file, at, 8), number(file, at + 8, 8));
         sections.push((at + 16, offset..offset + len));
@@ -38,13 +49,14 @@ fn sections(file: &[u8]) -> Vec<(usize, std::ops::Range<usize>)> {
 
 fn damaged(sample: &[u8], edits: &[u8]) -> Vec<u8> {
     let (mut file, sections) = (sample.to_vec(), sections(sample));
-    let header = HEADER_START..HEADER_START + number(sample, 12, 4);
+    let (header_checksum, header) = header(sample);
     for [part, low, middle, high, bytes @ ..] in edits.as_chunks::<8>().0 {
-        let range = sections.get(usize::from(part % 16)).map_or(&header, |(_, range)| range);
+        let range = sections.get(usize::from(part % 32)).map_or(&header, |(_, range)| range);
         let at = range.start + number(&[*low, *middle, *high], 0, 3) % range.len().max(1);
         file[at..].iter_mut().zip(&bytes[..usize::from(part / 64) + 1]).for_each(|(old, new)| *old = *new);
     }
-    for (at, range) in sections.into_iter().chain([(16, header)]) {
+    let record = (header_checksum > RECORD).then_some((RECORD + 28, RECORD..RECORD + 28));
+    for (at, range) in sections.into_iter().chain([(header_checksum, header)]).chain(record) {
         let checksum = crc32fast::hash(&file[range]);
         file[at..at + 4].copy_from_slice(&checksum.to_le_bytes());
     }

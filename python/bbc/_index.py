@@ -135,7 +135,11 @@ class Index:
         return cls._wrap(_native.Index.open(path, bool(mmap), bool(verify)))
 
     def save(self, path: StrPath) -> None:
-        """Writes the index to a file. One that exists is replaced only once the new one is whole."""
+        """Writes the index to a file, which changes in one step or not at all.
+
+        To the path that the index was opened from, it writes about as much as has changed. If another writer
+        has changed that file meanwhile, it is replaced whole.
+        """
         self._inner.save(path)
 
     def search(

@@ -10,14 +10,18 @@ import numpy as np
 import pytest
 from snippets import ROOT
 
-SAMPLES = ["rabitq-f32", "rabitq-bytes", "rabitq-none", "pq-f32", "pq-f16", "changed"]
+SAMPLES = [f"format-1/{name}" for name in ["rabitq-f32", "rabitq-bytes", "rabitq-none", "pq-f32", "pq-f16", "changed"]]
+SAMPLES += [f"format-2/{name}" for name in ["packed", "updated", "updated-none"]]
 LIST = np.dtype([("rows", "<u4"), ("own_table", "<u4"), ("upkeep", "<u4", 2), ("spread", "<f4", 4)])
 
 
 def read_file(data):
     magic, version, length, checksum = struct.unpack_from("<8sIII", data)
-    assert (magic, version, checksum) == (b"\x89BBCIDX\n", 1, zlib.crc32(data[20 : 20 + length]))
-    header = io.BytesIO(data[20 : 20 + length])
+    records = [data[at : at + 32] for at in (3072, 3584) if version == 2]
+    whole = [struct.unpack("<QQQI4x", part) for part in records if struct.pack("<I", zlib.crc32(part[:28])) == part[28:]]
+    _, start, length, checksum = max(whole, default=(0, 20, length, checksum))
+    assert (magic, checksum) == (b"\x89BBCIDX\n", zlib.crc32(data[start : start + length]))
+    header = io.BytesIO(data[start : start + length])
 
     def take(types):
         return struct.unpack(f"<{types}", header.read(struct.calcsize(f"<{types}")))
@@ -28,16 +32,29 @@ def read_file(data):
     def option(kind):
         return take(kind)[0] if take("?")[0] else None
 
-    file = SimpleNamespace()
+    file, sections = SimpleNamespace(), {}
     file.dim, file.rows = take("II")
     file.metric, file.quantizer, file.store, file.encoding = (string() for _ in range(4))
     file.has_fine_codes, file.spread, file.fine_share = take("?ff")
     file.requested_lists, file.seed, file.highest_id, file.upkeep = option("Q"), take("Q"), option("q"), take("QQQ")
     for _ in range(*take("Q")):
         name, (_, offset, size, checksum) = string(), take("?QQI")
-        setattr(file, name, data[offset : offset + size])
-        assert zlib.crc32(getattr(file, name)) == checksum
+        assert zlib.crc32(data[offset : offset + size]) == checksum
+        sections.setdefault(name, []).append(data[offset : offset + size])
     assert not header.read()
+    vars(file).update({name: b"".join(parts) for name, parts in sections.items()})
+
+    runs = [enumerate(np.frombuffer(file.lists, LIST)["rows"])]
+    runs += [np.frombuffer(part, "<u4").reshape(-1, 2) for part in sections.get("runs", [])]
+    list_of_slot = []
+    for segment in runs:
+        list_of_slot += [int(number) for number, rows in segment for _ in range(rows)]
+        list_of_slot += [-1] * (-len(list_of_slot) % 16)
+    list_of_slot = np.array(list_of_slot)
+    removed = np.unpackbits(np.frombuffer(sections.get("removed", [b""])[0], np.uint8), bitorder="little")
+    list_of_slot[np.flatnonzero(removed)] = -1
+    file.live, file.list_of_row = list_of_slot >= 0, list_of_slot[list_of_slot >= 0]
+    assert file.live.sum() == file.rows
     file.padded = -(-file.dim // 16) * 16
     return file
 
@@ -47,7 +64,7 @@ def floats(section, *shape):
 
 
 def cells(file, section):
-    return np.frombuffer(section, np.uint8).reshape(-(-file.rows // 16) * 16, -1)[: file.rows]
+    return np.frombuffer(section, np.uint8).reshape(len(file.live), -1)[file.live]
 
 
 def rotation(file):
@@ -78,8 +95,8 @@ def vectors(file):
 def codes(file):
     """Each row's bias, scale and codewords."""
     blocks = np.frombuffer(file.codes, np.uint8).reshape(-1, 64 * (1 + -(-file.padded // 32)))
-    bias, scale = (blocks[:, :64].copy().view("<u2").astype("<u4") << 16).view("<f4").reshape(-1, 2)[: file.rows].T
-    pairs = blocks[:, 64:].reshape(len(blocks), -1, 16).transpose(0, 2, 1).reshape(16 * len(blocks), -1)[: file.rows]
+    bias, scale = (blocks[:, :64].copy().view("<u2").astype("<u4") << 16).view("<f4").reshape(-1, 2)[file.live].T
+    pairs = blocks[:, 64:].reshape(len(blocks), -1, 16).transpose(0, 2, 1).reshape(16 * len(blocks), -1)[file.live]
     nibbles = np.stack([pairs & 15, pairs >> 4], -1).reshape(file.rows, -1)[:, : file.padded // 4]
     words = floats(file.codebook, -1, 4, 16)[np.arange(file.padded // 4), :, nibbles]
     return bias, scale, words.reshape(file.rows, -1)
@@ -87,13 +104,13 @@ def codes(file):
 
 @pytest.mark.parametrize("name", SAMPLES)
 def test_the_page_is_enough_to_read_a_file(name):
-    path = ROOT / "crates/bbc/tests/format-1" / f"{name}.bbc"
+    path = ROOT / "crates/bbc/tests" / f"{name}.bbc"
     file, index = read_file(path.read_bytes()), bbc.Index.open(path)
-    rows, ids = vectors(file), np.frombuffer(file.ids, "<i8")[: file.rows]
+    rows, ids = vectors(file), np.frombuffer(file.ids, "<i8")[file.live]
     np.testing.assert_allclose(rows, index.get(ids), atol=1e-5)
 
     lists = np.frombuffer(file.lists, LIST)
-    list_of_row = np.repeat(np.arange(len(lists)), lists["rows"])
+    list_of_row = file.list_of_row
     rotate, query = rotation(file)[:, : file.dim].T, rows[0] / 2 + rows[-1] / 2
     q, c = (query - floats(file.origin, -1)) @ rotate, floats(file.rotated_centroids, len(lists), -1)[list_of_row]
     if file.metric == "l2":
