@@ -214,29 +214,57 @@ pub fn keep_between(simd: Simd, values: &[f32], low: f32, high: f32, kept: &mut 
     })
 }
 
-/// Replaces `counts` by how many `values` before each of `marks` are at most `limit`. The marks rise.
+/// Replaces `counts` by how many `values` before each of `marks` are at most `limit`.
 pub fn count_at_most(simd: Simd, values: &[f32], limit: f32, marks: &[u32], counts: &mut Vec<u32>) {
-    // First the count before each 16 values, and which of those pass. Then no branch depends on the marks.
-    let steps = values.len() / LANES + 1;
-    counts.resize(marks.len() + 2 * steps, 0);
-    let (out, steps) = counts.split_at_mut(marks.len());
-    let steps = steps.as_chunks_mut::<2>().0;
+    counts.resize(marks.len(), 0);
     dispatch!(simd, |lanes| {
-        let (limit, mut count) = (lanes.splat(limit), 0);
-        for_each_vector!(values.len(), |at, valid, chunk in values| {
-            let passed = lanes.at_most(lanes.load(chunk), limit) & valid;
-            steps[at / LANES] = [count, passed.into()];
-            count += passed.count_ones();
-        });
-        if values.len().is_multiple_of(LANES) {
-            steps[values.len() / LANES] = [count, 0];
+        let (limit, mut tally) = (lanes.splat(limit), Tally::new(marks, counts, 0));
+        for (first, values) in (0..).step_by(STEP).zip(values.chunks(STEP)) {
+            for_each_vector!(values.len(), |at, valid, chunk in values| {
+                tally.note(at, lanes.at_most(lanes.load(chunk), limit) & valid);
+            });
+            tally.settle(first, values.len());
         }
-        for (out, &mark) in out.iter_mut().zip(marks) {
-            let [before, passed] = steps[mark as usize / LANES];
-            *out = before + (passed & !(u32::MAX << (mark % LANES as u32))).count_ones();
-        }
+        tally.finish();
     });
-    counts.truncate(marks.len());
+}
+
+/// Counts picked values up to rising marks. It notes the picks of a step's values first, so that no branch in the loop
+/// over those depends on the marks.
+struct Tally<'a> {
+    marks: &'a [u32],
+    counts: &'a mut [u32],
+    count: u32,
+    /// For each 16 values of the step, the count before them, and which of them are picked.
+    vectors: [(u32, u16); STEP / LANES],
+}
+
+impl<'a> Tally<'a> {
+    #[inline(always)]
+    fn new(marks: &'a [u32], counts: &'a mut [u32], count: u32) -> Self {
+        Self { marks, counts, count, vectors: [(0, 0); STEP / LANES] }
+    }
+
+    #[inline(always)]
+    fn note(&mut self, at: usize, picked: u16) {
+        self.vectors[at % STEP / LANES] = (self.count, picked);
+        self.count += picked.count_ones();
+    }
+
+    /// Fills in the counts of the marks among the step's `len` values, from `first` on.
+    #[inline(always)]
+    fn settle(&mut self, first: usize, len: usize) {
+        while let Some(at) = self.marks.first().map(|&mark| mark as usize - first).filter(|&at| at < len) {
+            let (before, picked) = self.vectors[at % STEP / LANES];
+            self.counts[0] = before + (picked & !(u16::MAX << (at % LANES))).count_ones();
+            (self.marks, self.counts) = (&self.marks[1..], &mut std::mem::take(&mut self.counts)[1..]);
+        }
+    }
+
+    #[inline(always)]
+    fn finish(self) {
+        self.counts.fill(self.count);
+    }
 }
 
 /// The estimates that are too close to a threshold to say on which side their rows lie.
@@ -265,17 +293,19 @@ pub fn split_band(
 ) {
     let len = candidates.len();
     candidates.resize(len.next_multiple_of(LANES));
-    inside_marks.clear();
+    let old_marks = marks.to_vec();
+    inside_marks.resize(marks.len(), 0);
     let Candidates { estimates, deviations, rows } = candidates;
     let mut columns: [&mut [f32]; 3] = [estimates, deviations, bytemuck::cast_slice_mut(rows)];
-    let (mut kept, mut marks) = (0, marks.iter_mut().peekable());
-    dispatch!(simd, |lanes| {
+    let kept = dispatch!(simd, |lanes| {
         let (below, above) = (lanes.splat(band.below), lanes.splat(-band.above));
         let (low, high) = (lanes.splat(band.low), lanes.splat(band.high));
         let may_be_inside = if band.below.is_finite() { u16::MAX } else { 0 };
-        for first in (0..len).step_by(SPLIT_STEP) {
-            let mut inside = Appender::new([Column::Numbers(inside)], SPLIT_STEP);
-            for at in (first..len.min(first + SPLIT_STEP)).step_by(LANES) {
+        let mut tallies =
+            [Tally::new(&old_marks, marks, 0), Tally::new(&old_marks, inside_marks, inside.len() as u32)];
+        for first in (0..len).step_by(STEP) {
+            let (mut inside, end) = (Appender::new([Column::Numbers(inside)], STEP), len.min(first + STEP));
+            for at in (first..end).step_by(LANES) {
                 let mut values = [lanes.splat(0.0); 3];
                 for (values, column) in values.iter_mut().zip(&columns) {
                     prefetch_line(column.as_ptr().wrapping_add(at + STREAM_AHEAD).cast());
@@ -286,12 +316,7 @@ pub fn split_band(
                 let near = lanes.at_most(lanes.mul_add(deviation, above, estimate), high) & valid;
                 let sure =
                     !lanes.at_most(low, lanes.mul_add(deviation, below, estimate)) & near & may_be_inside;
-                let unsure = near & !sure;
-                while let Some(mark) = marks.next_if(|mark| (**mark as usize) < at + LANES) {
-                    let before = !(u16::MAX << (*mark as usize - at));
-                    *mark = kept as u32 + (unsure & before).count_ones();
-                    inside_marks.push(inside.len as u32 + (sure & before).count_ones());
-                }
+                let (unsure, kept) = (near & !sure, tallies[0].count as usize);
                 inside.push(lanes, sure, [row]);
                 for (values, column) in values.into_iter().zip(&mut columns) {
                     overwrite(
@@ -301,19 +326,20 @@ pub fn split_band(
                         column[kept..].first_chunk_mut().expect("behind what was read"),
                     );
                 }
-                kept += unsure.count_ones() as usize;
+                tallies[0].note(at, unsure);
+                tallies[1].note(at, sure);
             }
+            tallies.iter_mut().for_each(|tally| tally.settle(first, end - first));
         }
+        let kept = tallies[0].count as usize;
+        tallies.into_iter().for_each(Tally::finish);
+        kept
     });
-    for mark in marks {
-        *mark = kept as u32;
-        inside_marks.push(inside.len() as u32);
-    }
     candidates.resize(kept);
 }
 
-/// Room for the rows inside is made so many at a time, as few of them may be.
-const SPLIT_STEP: usize = 1024;
+/// Marks are settled, and room for the rows inside is made, after so many values.
+const STEP: usize = 1024;
 /// The values by which a pass over an array prefetches ahead. The CPU's own prefetcher stops at each page.
 const STREAM_AHEAD: usize = 512;
 /// The same for an array that is appended to. A batch appends to too many for the CPU to follow.

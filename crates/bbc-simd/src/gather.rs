@@ -60,6 +60,18 @@ impl<'a> Rows<'a> {
         &bytes[start..start + count * self.size]
     }
 
+    /// The same bytes as rows of this size.
+    #[inline(always)]
+    pub fn with_size(self, size: usize) -> Self {
+        Self { size, ..self }
+    }
+
+    /// Asks for the first cache line of a row.
+    #[inline(always)]
+    pub fn prefetch_start(&self, row: usize) {
+        prefetch_line(self.address(row));
+    }
+
     /// Where a row would lie, to prefetch it.
     #[inline(always)]
     fn address(&self, row: usize) -> *const u8 {

@@ -208,17 +208,24 @@ pub fn check_row_count(rows: usize) -> Result<()> {
 #[derive(Clone, Copy, Debug)]
 pub struct Ids<'a>(Rows<'a>);
 
-impl Ids<'_> {
+impl<'a> Ids<'a> {
+    /// With a size that the compiler knows.
+    #[inline(always)]
+    fn rows(&self) -> Rows<'a> {
+        self.0.with_size(size_of::<i64>())
+    }
+
     #[inline]
     pub fn get(&self, slot: Slot) -> i64 {
-        bytemuck::pod_read_unaligned(self.0.get(slot.index()))
+        bytemuck::pod_read_unaligned(self.rows().get(slot.index()))
     }
 
     /// Writes the id of each slot into `out`, as far as both go.
     pub fn gather(&self, slots: &[Slot], out: &mut [i64]) {
+        const AHEAD: usize = 128;
         for (at, (id, &slot)) in out.iter_mut().zip(slots).enumerate() {
-            if let Some(&later) = slots.get(at + 128) {
-                bbc_simd::internal::prefetch(&self.0.get(later.index())[..1]);
+            if let Some(&later) = slots.get(at + AHEAD) {
+                self.rows().prefetch_start(later.index());
             }
             *id = self.get(slot);
         }

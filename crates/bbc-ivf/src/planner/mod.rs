@@ -331,7 +331,7 @@ impl ProbePlanner {
     ) -> [u32; CELLS] {
         let CandidateLists { means, inv_std, waiting, .. } = &self.candidates;
         scratch.cells.resize(places.end, 0);
-        let (cells, mut rows) = (&mut scratch.cells[places.clone()], [0; CELLS]);
+        let cells = &mut scratch.cells[places.clone()];
         vectorize(
             scratch.simd,
             #[inline(always)]
@@ -342,7 +342,12 @@ impl ProbePlanner {
                 }
             },
         );
-        cells.iter().zip(&waiting[places]).for_each(|(&cell, waiting)| rows[usize::from(cell)] += waiting);
+        // Neighbours often share a cell, and would wait for each other's sums.
+        let mut sums = [[0; CELLS]; 4];
+        for (at, (&cell, waiting)) in cells.iter().zip(&waiting[places]).enumerate() {
+            sums[at % 4][usize::from(cell)] += waiting;
+        }
+        let rows = std::array::from_fn(|cell| sums.iter().map(|sums| sums[cell]).sum());
         scratch.waiting.iter_mut().zip(rows).for_each(|(all, rows)| *all += rows);
         rows
     }
