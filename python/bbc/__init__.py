@@ -15,14 +15,14 @@ from ._files import read_vectors
 from ._index import Index
 from ._native import VERSION, FormatError, Selection, simd_backend
 from ._top_k import top_k
-from ._types import Neighbors
+from ._types import Mined, Neighbors
 
-__all__ = ["FormatError", "Index", "Neighbors", "Selection", "read_vectors", "simd_backend", "top_k"]
+__all__ = ["FormatError", "Index", "Mined", "Neighbors", "Selection", "read_vectors", "simd_backend", "top_k"]
 __version__: str = VERSION
 del VERSION
 
 # Pickles name a class by its module, which must outlast any change to the private ones.
-Index.__module__ = Neighbors.__module__ = __name__
+Index.__module__ = Mined.__module__ = Neighbors.__module__ = __name__
 
 if not TYPE_CHECKING:
 

@@ -8,11 +8,13 @@ from typing import Any, SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._types import Floats, Ids, IdsLike
+from ._files import is_table, read_vectors
+from ._native import is_never_coordinate
+from ._types import Floats
 
 _FLOAT32 = np.dtype(np.float32)
-_INT64 = np.iinfo(np.int64)
-MAX_MAGNITUDE = 1e15
+_MAX_MAGNITUDE = 1e15
+_MAX_HALF = float(np.finfo(np.float16).max)
 _CHUNK_VALUES = 1 << 22
 
 
@@ -70,14 +72,30 @@ def matrix(name: str, values: ArrayLike, first_row: int = 0) -> NDArray[Any]:
     return array
 
 
+def needs_reader(values: Any) -> bool:
+    """Whether `values` is a table whose columns must be chosen, rather than one that is a plain matrix."""
+    if not is_table(values):
+        return False
+    if not hasattr(type(values), "__array__"):
+        return True
+    try:
+        matrix("", values[:1])
+        names = values.column_names if hasattr(type(values), "column_names") else values.columns
+    except (AttributeError, TypeError, ValueError):
+        return True
+    return any(is_never_coordinate(str(name)) for name in names)
+
+
 def is_ready(array: NDArray[Any]) -> bool:
     """Whether the engine can read `array` where it lies."""
     flags = array.flags
     return array.dtype == _FLOAT32 and flags.c_contiguous and flags.aligned
 
 
-def vectors(name: str, values: ArrayLike) -> Floats:
-    """One vector or rows of them, ready for the engine."""
+def vectors(name: str, values: Any) -> Floats:
+    """One vector, rows of them or a table, ready for the engine."""
+    if needs_reader(values):
+        return read_vectors(values)
     array = real_array(name, values)
     if array.ndim not in (1, 2):
         raise ValueError(f"{name} must be one vector or rows of vectors, but the shape is {array.shape}")
@@ -115,50 +133,13 @@ def _cast(array: NDArray[Any], run: slice, first_row: int) -> Floats:
     raise ValueError("the vectors changed while they were being read")
 
 
-def check_values(rows: NDArray[Any], first_row: int, limit: float = MAX_MAGNITUDE) -> None:
+def check_values(rows: NDArray[Any], first_row: int, as_halves: bool = False) -> None:
     """Refuses what the engine would, where it cannot see the value or does not know the row's number."""
+    limit, cause = (_MAX_HALF, " to be stored as f16") if as_halves else (_MAX_MAGNITUDE, "")
     in_range = np.abs(rows) <= limit
     if not in_range.all():
         row, column = divmod(int(in_range.argmin()), rows.shape[1])
         raise ValueError(
-            f"row {first_row + row} holds {rows[row, column]!s}; values must be finite and at most {limit:g} in size"
+            f"row {first_row + row} holds {rows[row, column]!s}; "
+            f"values must be finite and at most {limit:g} in size{cause}"
         )
-
-
-def id_array(name: str, values: Any) -> Ids:
-    """Integers in an array or any collection, as int64 of the same shape."""
-    array = np.asarray(values)
-    if array.dtype == object and array.ndim == 0 and isinstance(values, Iterable):
-        values = list(values)
-        array = np.asarray(values)
-    if array.size == 0:
-        return np.empty(array.shape, np.int64)
-    if array.dtype.kind == "b":
-        raise TypeError(f"{name} must be integers, not booleans; numpy.flatnonzero turns a mask into row numbers")
-    if array.dtype.kind not in "iu":
-        # NumPy makes floats of a list that mixes very large and negative integers, so look at the originals.
-        array = np.array(values, dtype=object)
-        for row, item in enumerate(array.flat):
-            if not isinstance(item, int | np.integer):
-                raise TypeError(f"{name} must be integers, but row {row} holds {item!r}")
-    if not np.can_cast(array.dtype, np.int64):
-        flat = array.ravel()
-        fits = flat <= np.uint64(_INT64.max) if flat.dtype.kind == "u" else (flat >= _INT64.min) & (flat <= _INT64.max)
-        if not fits.all():
-            row = int(fits.argmin())
-            raise ValueError(f"{name} must fit a signed 64-bit integer, but row {row} holds {flat[row]}")
-    return np.require(array, np.int64, ("C", "A"))
-
-
-def row_ids(values: IdsLike | None, rows: int | None) -> Ids | None:
-    """One id for each of `rows` vectors, if there are any ids."""
-    if values is None:
-        return None
-    if isinstance(values, set | frozenset):
-        raise TypeError("ids must be in the order of the vectors, and a set has no order")
-    ids = id_array("ids", values)
-    if ids.ndim > 1:
-        raise ValueError(f"ids must have one dimension, but the shape is {ids.shape}")
-    if rows not in (None, ids.size):
-        raise ValueError(f"{ids.size} ids were given for {rows} vectors")
-    return ids.ravel()

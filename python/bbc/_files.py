@@ -1,32 +1,60 @@
-"""Reading vector files."""
+"""Reading vector files, and tables in memory."""
 
 import logging
 import os
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from . import _native
-from ._types import Floats, StrPath
+from ._ids import id_array
+from ._types import Floats, Ids, StrPath, Table
 
 
-def open_files(source: StrPath | Iterable[StrPath], column: str | None, id_column: str | None) -> _native.VectorFiles:
-    """One path or several, as one set of vectors."""
-    paths = [source] if isinstance(source, str | bytes | os.PathLike) else source
-    files = _native.VectorFiles([os.fsdecode(path) for path in paths], column, id_column)
+def is_table(source: object) -> bool:
+    """Whether `source` exports to Arrow, and is not a single column, which has one type."""
+    kind = type(source)
+    return hasattr(source, "__arrow_c_stream__") and not (hasattr(kind, "dtype") or hasattr(kind, "type"))
+
+
+def open_files(source: Any, column: str | None, id_column: str | None) -> _native.VectorFiles:
+    """One path, several or a table, as one set of vectors."""
+    if is_table(source):
+        files = _native.VectorFiles.of_table(source.__arrow_c_stream__(), column, id_column)
+    else:
+        paths = [source] if isinstance(source, str | bytes | os.PathLike) else source
+        files = _native.VectorFiles([os.fsdecode(path) for path in paths], column, id_column, False)
     for note in files.notes():
         logging.getLogger("bbc").warning(note)
     return files
 
 
-def read_vectors(path: StrPath | Iterable[StrPath], *, column: str | None = None) -> Floats:
-    """The vectors of a file or a folder, or of several, as one float32 array of (rows, dimensions).
+def read_all(files: _native.VectorFiles) -> tuple[Floats, Ids | None]:
+    """The vectors, and the ids if a column of them was named."""
+    vectors = np.empty(files.shape(), np.float32)
+    ids: list[Ids] = []
+    end = 0
 
-    The formats are NumPy's, Parquet, HDF5, safetensors, the TEXMEX and big-ann binaries, CSV and
-    other text, and JSON Lines. A folder's files are read in natural order.
+    def keep(rows: Floats, chunk_ids: Ids | list[str] | None) -> None:
+        nonlocal end
+        vectors[end : end + len(rows)] = rows
+        end += len(rows)
+        if chunk_ids is not None:
+            ids.append(id_array("ids", chunk_ids))
+
+    files.for_each_chunk(keep)
+    return vectors, np.concatenate(ids) if ids else None
+
+
+def read_vectors(path: StrPath | Iterable[StrPath] | Table, *, column: str | None = None) -> Floats:
+    """The vectors of files, folders or a table in memory, as one float32 array of (rows, dimensions).
+
+    The formats are NumPy's, Parquet, Arrow, HDF5, safetensors, the TEXMEX and big-ann binaries,
+    CSV and other text, and JSON. A folder's files are read in natural order.
 
     Args:
-        column: The column or array that holds the vectors, where a file has several.
+        column: The column or array that holds the vectors, where there are several.
 
     Raises:
         FormatError: If a file is damaged or ambiguous. The message names it, the row and the cause.

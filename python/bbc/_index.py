@@ -5,16 +5,22 @@ from __future__ import annotations
 import operator
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
-from numpy.typing import ArrayLike, NDArray
+import numpy as np
+from numpy.typing import NDArray
 
-from . import _convert, _native
+from . import _convert, _ids, _native
 from ._convert import count, optional_count
-from ._files import open_files
+from ._files import is_table, open_files, read_all
 from ._native import Selection
 from ._progress import progress_bar
-from ._types import Floats, Ids, IdsLike, Method, Metric, Neighbors, Quantizer, Store, StrPath
+from ._types import (
+    ExcludeLike, Floats, Ids, IdsLike, Method, Metric, MineBy, Mined, Neighbors, Numbers, Quantizer, Store, StrPath,
+    Table, VectorsLike,
+)
+
+Filter: TypeAlias = Selection | IdsLike | None
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -28,8 +34,10 @@ class Index:
     """Vectors arranged for finding the k nearest, where k may be very large.
 
     Make one with `build`, `build_file` or `open`. Vectors and queries are arrays of any real dtype
-    and layout, or lists; they are never changed or kept. Every call releases the GIL, threads may
-    search while another one adds or removes, and a call that fails changes nothing.
+    and layout, lists or tables; they are never changed or kept. Every call releases the GIL, threads
+    may search while another one adds or removes, and a call that fails changes nothing.
+
+    An index has integer ids or text ids. Text ids come out as arrays of dtype object.
 
     Wherever there is a `threads` argument, None means the cores that the process may use, and the
     result does not depend on it. `progress` shows a bar; None means on a terminal or in a notebook.
@@ -37,6 +45,7 @@ class Index:
 
     __slots__ = ("__weakref__", "_inner")
     _inner: _native.Index
+    _named = staticmethod(_ids.named)
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("make an index with Index.build, Index.build_file or Index.open")
@@ -50,8 +59,10 @@ class Index:
     @classmethod
     def build(
         cls,
-        vectors: ArrayLike,
+        vectors: VectorsLike,
         *,
+        column: str | None = None,
+        id_column: str | None = None,
         metric: Metric = "l2",
         ids: IdsLike | None = None,
         quantizer: Quantizer = "rabitq",
@@ -64,9 +75,11 @@ class Index:
         """Builds an index in memory.
 
         Args:
-            vectors: An array of the shape (rows, dimensions). No rows at all is fine.
+            vectors: An array of the shape (rows, dimensions), or a table. No rows at all is fine.
+            column: The column of a table that holds the vectors, where it has several.
+            id_column: The column of a table that holds the ids, in place of `ids`.
             metric: Squared distance (`l2`), inner product (`ip`) or `cosine`.
-            ids: A distinct 64-bit integer for each row; by default the row numbers.
+            ids: A distinct 64-bit integer or string for each row; by default the row numbers.
             quantizer: The codes that a search scans.
             store: Whether to keep the full vectors without loss (`f32`), as half floats (`f16`) or
                 only as codes of one byte a dimension (`none`).
@@ -77,17 +90,20 @@ class Index:
             ValueError: If an id is repeated, or a value is not finite or larger than 1e15.
         """
         settings = build_settings(metric, quantizer, store, nlist, seed, threads)
-        array = _convert.matrix("vectors", vectors)
-        row_ids = _convert.row_ids(ids, len(array))
+        table = _open_table(vectors, column, id_column, ids)
         with progress_bar(progress, "built") as report:
+            if table is not None:
+                return cls._wrap(settings.build_files(table, _native_row_ids(ids), None, report))
+            array = _convert.matrix("vectors", vectors)  # type: ignore[arg-type]
+            row_ids = _ids.row_ids(ids, len(array))
             if _convert.is_ready(array):
-                return cls._wrap(settings.build_array(array, row_ids, report))
+                return cls._wrap(settings.build_array(array, None if row_ids is None else _ids.native(row_ids), report))
             return cls._wrap(settings.build_chunks(lambda: _chunks(array, row_ids), array.shape[1], None, report))
 
     @classmethod
     def build_file(
         cls,
-        source: StrPath | Iterable[StrPath],
+        source: StrPath | Iterable[StrPath] | Table,
         path: StrPath,
         *,
         column: str | None = None,
@@ -104,7 +120,7 @@ class Index:
         """Builds from vector files into an index file without holding either in memory, and opens it.
 
         Args:
-            source: A file or a folder, or several, in any format that `read_vectors` reads.
+            source: Files, folders or a table, as for `read_vectors`.
             path: The index file. One that exists is replaced only once the new one is whole.
             column: The column or array that holds the vectors, where a file has several.
             id_column: The column that holds the ids, in place of `ids`.
@@ -112,18 +128,19 @@ class Index:
 
         The other arguments are those of `build`.
         """
-        if ids is not None and id_column is not None:
-            raise ValueError("give ids or id_column, not both")
-        files = open_files(source, column, id_column)
-        if os.path.exists(path) and any(file.samefile(path) for file in files.paths()):
+        files = _open_source(source, column, id_column, ids)
+        if not is_table(source) and os.path.exists(path) and any(file.samefile(path) for file in files.paths()):
             raise ValueError(f"{os.fspath(path)}: the index would replace the vectors that it is built from")
         settings = build_settings(files.metric() if metric is None else metric, quantizer, store, nlist, seed, threads)
         with progress_bar(progress, "built") as report:
-            return cls._wrap(settings.build_files(files, _convert.row_ids(ids, None), path, report))
+            return cls._wrap(settings.build_files(files, _native_row_ids(ids), path, report))
 
     @classmethod
     def open(cls, path: StrPath, *, mmap: bool = True, verify: bool = False) -> Index:
         """Opens a saved index. Its file changes only on `save`.
+
+        Never overwrite or shorten a mapped file in place, as `cp` does: the system then kills the
+        process with SIGBUS. To swap the file, rename another one over it, as `mv` does.
 
         Args:
             mmap: Map the file, which opens at once, or load it, which searches faster.
@@ -144,17 +161,19 @@ class Index:
 
     def search(
         self,
-        queries: ArrayLike,
+        queries: VectorsLike,
         k: int,
         *,
         recall: float = 0.95,
         nprobe: int | None = None,
         exact: bool = True,
-        allow: Selection | IdsLike | None = None,
-        deny: Selection | IdsLike | None = None,
+        allow: Filter = None,
+        deny: Filter = None,
+        exclude: ExcludeLike | None = None,
         method: Method = "auto",
         candidates: int | None = None,
         threads: int | None = None,
+        progress: bool | None = None,
     ) -> Neighbors:
         """The `k` nearest rows of each query, best first; all eligible rows if there are fewer.
 
@@ -165,77 +184,125 @@ class Index:
             exact: If false, return sooner, with scores whose mean error is under 1% of the k-th.
             allow: Return only these ids. `select` prepares a set that is used many times.
             deny: Return none of these ids.
+            exclude: For each query, ids that it must not return: one collection each, or a SciPy sparse
+                matrix, whose stored columns they are. All results are as long as the shortest.
             method: One of the paper's pipelines; all but `auto` need `nprobe`.
             candidates: The rows that `early` and `heap` re-rank on a PQ index.
         """
-        request = self._request(k, recall, nprobe, exact, allow, deny, method, candidates, threads)
-        scores, ids, estimates = self._inner.search(_convert.vectors("queries", queries), request)
-        return Neighbors(scores, ids, recall=estimates)
+        request = _request(k, search_scope(recall, allow, deny, threads), nprobe, exact, method, candidates)
+        (scores, numbers, estimates), names = _search(self._inner.search, queries, request, exclude, progress)
+        return Neighbors(scores, self._named(numbers, names), recall=estimates)
 
     def search_ids(
         self,
-        queries: ArrayLike,
+        queries: VectorsLike,
         k: int,
         *,
         recall: float = 0.95,
         nprobe: int | None = None,
-        allow: Selection | IdsLike | None = None,
-        deny: Selection | IdsLike | None = None,
+        allow: Filter = None,
+        deny: Filter = None,
+        exclude: ExcludeLike | None = None,
         method: Method = "auto",
         candidates: int | None = None,
         threads: int | None = None,
+        progress: bool | None = None,
     ) -> Ids:
         """As `search`, but only the ids, in no promised order. This is the fastest search."""
-        request = self._request(k, recall, nprobe, True, allow, deny, method, candidates, threads)
-        return self._inner.search_ids(_convert.vectors("queries", queries), request)
+        request = _request(k, search_scope(recall, allow, deny, threads), nprobe, True, method, candidates)
+        return self._named(*_search(self._inner.search_ids, queries, request, exclude, progress))
 
     def search_range(
         self,
-        query: ArrayLike,
+        query: VectorsLike,
         bound: float,
         *,
         recall: float = 0.95,
         limit: int | None = None,
-        allow: Selection | IdsLike | None = None,
-        deny: Selection | IdsLike | None = None,
-    ) -> Neighbors:
-        """The rows whose score for one query is `bound` or better, best first.
+        allow: Filter = None,
+        deny: Filter = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """The rows whose score is `bound` or better, best first.
 
         Args:
+            query: One vector, which gives a `Neighbors`, or rows of vectors, which give a list of them.
             bound: The largest squared distance, or the smallest inner product or cosine.
-            limit: Return at most this many rows, the best ones.
+            limit: Return at most this many rows for each query, the best ones.
 
         The other arguments are those of `search`.
         """
-        vector = _convert.vectors("query", query)
-        if vector.ndim != 1:
-            raise ValueError(f"search_range takes one query, but the shape is {vector.shape}")
-        filters = self._selection("allow", allow), self._selection("deny", deny)
-        scores, ids, estimate = self._inner.search_range(
-            vector, bound, recall, optional_count("limit", limit), *filters
-        )
-        return Neighbors(scores, ids, recall=estimate)
+        array, scope = _convert.vectors("query", query), search_scope(recall, allow, deny, threads)
+        with progress_bar(progress if array.ndim == 2 else False, "searched") as report:
+            found, names = self._inner.search_range(array, bound, optional_count("limit", limit), scope, report)
+        ids = [numbers for _, numbers, _ in found]
+        if names is not None and ids:
+            ids = np.split(self._named(names[0], names), np.cumsum(list(map(len, ids[:-1])), dtype=np.intp))
+        results = [Neighbors(scores, own, recall=estimate) for (scores, _, estimate), own in zip(found, ids, strict=True)]
+        return results if array.ndim == 2 else results[0]
 
-    def calibrate(self, queries: ArrayLike, *, threads: int | None = None, progress: bool | None = None) -> None:
+    def mine(
+        self,
+        seeds: VectorsLike,
+        n: int,
+        *,
+        by: MineBy = "rank",
+        recall: float = 0.95,
+        allow: Filter = None,
+        deny: Filter = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Mined:
+        """The best `n` distinct rows for all seeds together, best first; all eligible rows if there are fewer.
+
+        Args:
+            seeds: One vector, or rows of them.
+            by: A row's place is its best `rank` under any seed, so that every seed gets its share;
+                or its best `score`, so that dense regions win.
+            recall: The share of the true set to find. 1.0 is exact.
+
+        The other arguments are those of `search`.
+        """
+        return self._mine(seeds, n, by, search_scope(recall, allow, deny, threads), progress)[0]
+
+    def _mine(
+        self, seeds: VectorsLike, n: int, by: MineBy, scope: _native.Scope, progress: bool | None
+    ) -> tuple[Mined, int]:
+        """Also gives the ranks that the rows span."""
+        array = _convert.vectors("seeds", seeds)
+        with progress_bar(progress, "mined") as report:
+            numbers, scores, owners, depth, names = self._inner.mine(array, count("n", n), by, scope, report)
+        return Mined(self._named(numbers, names), scores, owners), depth
+
+    def calibrate(self, queries: VectorsLike, *, threads: int | None = None, progress: bool | None = None) -> None:
         """Tunes searches to queries like these, which can make them faster. `save` keeps it."""
         with progress_bar(progress, "calibrated") as report:
             self._inner.calibrate(_convert.vectors("queries", queries), optional_count("threads", threads), report)
 
     def add(
-        self, vectors: ArrayLike, ids: IdsLike | None = None, *, replace: bool = False, threads: int | None = None
+        self, vectors: VectorsLike, ids: IdsLike | None = None, *, column: str | None = None,
+        id_column: str | None = None, replace: bool = False, threads: int | None = None,
     ) -> Ids:
-        """Adds one vector or rows of them, and returns their ids.
+        """Adds one vector, rows of them or a table, and returns their ids.
 
         Args:
-            ids: By default they count on from the highest id ever used.
+            ids: By default they count on from the highest id ever used. Text ids must be given.
+            column, id_column: As for `build`.
             replace: Whether a row takes the place of the one that has its id. If not, that is a ValueError.
         """
-        array = _convert.vectors("vectors", vectors)
-        return self._inner.add(array, _convert.row_ids(ids, None), bool(replace), optional_count("threads", threads))
+        table = _open_table(vectors, column, id_column, ids)
+        array, own = (_convert.vectors("vectors", vectors), None) if table is None else read_all(table)
+        given = _ids.row_ids(ids, None) if own is None else own
+        # Nothing may fail once the rows are in.
+        texts = given.copy() if given is not None and _ids.is_text(given) else None
+        native_ids = None if given is None else _ids.native(given)
+        numbers = self._inner.add(array, native_ids, bool(replace), optional_count("threads", threads))
+        return numbers if texts is None else texts
 
     def remove(self, ids: IdsLike, *, threads: int | None = None) -> int:
         """Removes the rows with these ids, and returns how many there were. Unknown ids are ignored."""
-        return self._inner.remove(_convert.id_array("ids", ids).ravel(), optional_count("threads", threads))
+        return self._inner.remove(_ids.native(_ids.id_array("ids", ids)), optional_count("threads", threads))
 
     def compact(self, *, threads: int | None = None, progress: bool | None = None) -> None:
         """Clusters the rows anew, and frees the space of removed ones."""
@@ -248,12 +315,12 @@ class Index:
         Raises:
             KeyError: If an id is not in the index.
         """
-        array = _convert.id_array("ids", ids)
-        return self._inner.get(array.ravel()).reshape(*array.shape, self.dim)
+        array = _ids.id_array("ids", ids)
+        return self._inner.get(_ids.native(array)).reshape(*array.shape, self.dim)
 
     def select(self, ids: IdsLike) -> Selection:
         """Prepares ids to pass as `allow` or `deny` many times. It stays valid when the index changes."""
-        return self._inner.select(_convert.id_array("ids", ids).ravel())
+        return _native.selection(_ids.native(_ids.id_array("ids", ids)))
 
     @property
     def dim(self) -> int:
@@ -280,6 +347,11 @@ class Index:
         """The number of lists, which is the most that `nprobe` can mean."""
         return self._inner.nlist()
 
+    @property
+    def has_text_ids(self) -> bool:
+        """Whether the ids are strings."""
+        return self._inner.has_text_ids()
+
     def __len__(self) -> int:
         return self._inner.rows()
 
@@ -295,34 +367,54 @@ class Index:
     def __setstate__(self, state: bytes) -> None:
         self._inner = _native.Index.from_bytes(state)
 
-    def _selection(self, name: str, ids: Selection | IdsLike | None) -> Selection | None:
-        if ids is None or isinstance(ids, Selection):
-            return ids
-        return self._inner.select(_convert.id_array(name, ids).ravel())
 
-    def _request(
-        self,
-        k: int,
-        recall: float,
-        nprobe: int | None,
-        exact: bool,
-        allow: Selection | IdsLike | None,
-        deny: Selection | IdsLike | None,
-        method: str,
-        candidates: int | None,
-        threads: int | None,
-    ) -> _native.Request:
-        return _native.Request(
-            count("k", k),
-            recall,
-            optional_count("nprobe", nprobe),
-            bool(exact),
-            self._selection("allow", allow),
-            self._selection("deny", deny),
-            method,
-            optional_count("candidates", candidates),
-            optional_count("threads", threads),
-        )
+def _selection(name: str, ids: Filter) -> Selection | None:
+    if ids is None or isinstance(ids, Selection):
+        return ids
+    return _native.selection(_ids.native(_ids.id_array(name, ids)))
+
+
+def search_scope(recall: float, allow: Filter, deny: Filter, threads: int | None) -> _native.Scope:
+    return _native.Scope(recall, _selection("allow", allow), _selection("deny", deny), optional_count("threads", threads))
+
+
+def _request(
+    k: int, scope: _native.Scope, nprobe: int | None, exact: bool, method: str, candidates: int | None
+) -> _native.Request:
+    nprobe, candidates = optional_count("nprobe", nprobe), optional_count("candidates", candidates)
+    return _native.Request(count("k", k), scope, nprobe, bool(exact), method, candidates)
+
+
+def _search(
+    search: Any, queries: VectorsLike, request: _native.Request, exclude: ExcludeLike | None, progress: bool | None
+) -> Any:
+    array, excluded = _convert.vectors("queries", queries), None
+    if exclude is not None:
+        ids, bounds = _ids.exclusions(exclude, array)
+        excluded = _ids.native(ids), bounds
+    if array.ndim == 1:
+        return search(array, request, excluded, None)
+    with progress_bar(progress, "searched") as report:
+        return search(array, request, excluded, report)
+
+
+def _open_source(source: object, column: str | None, id_column: str | None, ids: object) -> _native.VectorFiles:
+    if ids is not None and id_column is not None:
+        raise ValueError("give ids or id_column, not both")
+    return open_files(source, column, id_column)
+
+
+def _open_table(vectors: object, column: str | None, id_column: str | None, ids: object) -> _native.VectorFiles | None:
+    """None if `vectors` is a plain matrix."""
+    names_columns = column is not None or id_column is not None
+    if names_columns and not is_table(vectors):
+        raise TypeError(f"column and id_column need a table, not {type(vectors).__name__}")
+    return _open_source(vectors, column, id_column, ids) if names_columns or _convert.needs_reader(vectors) else None
+
+
+def _native_row_ids(values: IdsLike | None) -> Numbers | list[str] | None:
+    ids = _ids.row_ids(values, None)
+    return None if ids is None else _ids.native(ids)
 
 
 def build_settings(
@@ -337,6 +429,9 @@ def build_settings(
     )
 
 
-def _chunks(array: NDArray[Any], ids: Ids | None) -> Iterator[tuple[Floats, Ids | None]]:
+def _chunks(array: NDArray[Any], ids: Ids | None) -> Iterator[tuple[Floats, Numbers | None, list[str] | None]]:
     for rows, chunk in _convert.chunks(array):
-        yield chunk, None if ids is None else ids[rows]
+        if ids is not None and _ids.is_text(ids):
+            yield chunk, None, ids[rows].tolist()
+        else:
+            yield chunk, None if ids is None else ids[rows], None

@@ -12,8 +12,11 @@ _BAR_WIDTH = 30
 
 
 def _someone_is_watching() -> bool:
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or sys.stderr.isatty()
+    try:
+        return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
+    except (AttributeError, ValueError):
+        # A logger may stand in for the stream, or the stream may be closed.
+        return False
 
 
 @contextmanager

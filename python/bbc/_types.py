@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,14 +12,45 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 Floats: TypeAlias = NDArray[np.float32]
-Ids: TypeAlias = NDArray[np.int64]
-IdsLike: TypeAlias = ArrayLike | Iterable[int]
+Numbers: TypeAlias = NDArray[np.int64]
+Ids: TypeAlias = NDArray[Any]
+"""Of int64, or of objects that are strings."""
+IdsLike: TypeAlias = ArrayLike | Iterable[int] | Iterable[str]
+Names: TypeAlias = tuple[Numbers, list[str]] | None
+"""The text ids of a result: for each of its rows, a position among the distinct strings."""
 StrPath: TypeAlias = str | os.PathLike[str]
 
 Metric: TypeAlias = Literal["l2", "ip", "cosine"]
 Quantizer: TypeAlias = Literal["rabitq", "pq"]
 Store: TypeAlias = Literal["f32", "f16", "none"]
 Method: TypeAlias = Literal["auto", "greedy", "minimal", "early", "heap", "flat"]
+MineBy: TypeAlias = Literal["rank", "score"]
+
+
+class Table(Protocol):
+    """A table of pyarrow, pandas, Polars, DuckDB or any other library that exports to Arrow."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+class SparseMatrix(Protocol):
+    """One of SciPy's."""
+
+    def tocsr(self) -> Any: ...
+
+
+VectorsLike: TypeAlias = ArrayLike | Table
+ExcludeLike: TypeAlias = Iterable[IdsLike] | IdsLike | SparseMatrix
+
+
+class Mined(NamedTuple):
+    """Distinct rows, best first."""
+
+    ids: Ids
+    scores: Floats
+    """The exact score of each row against its seed."""
+    seeds: Numbers
+    """The number of the seed that each row owes its place to."""
 
 
 class _Pair(NamedTuple):

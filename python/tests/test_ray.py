@@ -226,7 +226,7 @@ def test_more_shards_than_rows_and_failed_builds_leave_the_index_whole(tmp_path)
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"format": "x"}, "not the"),
         ({"build": ".."}, "damaged"),
         ({"rows": []}, "damaged"),

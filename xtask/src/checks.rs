@@ -25,6 +25,7 @@ const TOOLS: &[&str] = &[
     "h5py",
     "safetensors",
     "pandas",
+    "scipy",
     "tqdm",
     "ray[data]",
 ];

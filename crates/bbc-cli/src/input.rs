@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use bbc::{FileSource, Index, SearchOptions, VectorSource, Vectors};
+use bbc_io::internal::{IdList, IdOptions, Ids};
 use bbc_io::{ReadOptions, Role, VectorFiles};
 
 use crate::terminal::note;
@@ -19,21 +20,32 @@ pub(crate) struct RowFiles {
     #[arg(long, value_name = "NAME")]
     column: Option<String>,
 
-    /// The column or array that holds an integer id for each row
+    /// The column or array that holds an id for each row, an integer or text
     #[arg(long, value_name = "NAME", conflicts_with = "ids")]
     id_column: Option<String>,
 
-    /// A file with an integer id for each row
+    /// A file with an id for each row
     #[arg(long, value_name = "FILE")]
     ids: Option<PathBuf>,
 }
 
 impl RowFiles {
-    pub(crate) fn open(&self) -> Result<FileSource> {
-        let options = self.id_column.iter().fold(ReadOptions::new(), ReadOptions::id_column);
+    /// For an index with `text_ids`, ids are text even if they look like integers.
+    pub(crate) fn open(&self, text_ids: bool) -> Result<FileSource> {
+        let options =
+            self.id_column.iter().fold(ReadOptions::new().text_ids(text_ids), ReadOptions::id_column);
         let source = open(&self.vectors, self.column.as_deref(), options)?;
         let Some(path) = &self.ids else { return Ok(source) };
-        source.with_ids(bbc_io::read_ids(path)?).with_context(|| path.display().to_string())
+        let list = match text_ids {
+            true => IdList::read(path, IdOptions { text: true, ..IdOptions::default() })?,
+            false => IdList::read_either(path)?,
+        };
+        list.notes.iter().for_each(note);
+        let source = match list.ids {
+            Ids::Integers(ids) => source.with_ids(ids),
+            Ids::Texts(ids) => source.with_text_ids(ids),
+        };
+        source.with_context(|| path.display().to_string())
     }
 
     pub(crate) fn ids_path(&self) -> Option<&Path> {
@@ -42,7 +54,7 @@ impl RowFiles {
 
     /// Names the file that an error of the engine is about.
     pub(crate) fn blame(&self, source: &FileSource, error: bbc::Error) -> anyhow::Error {
-        if !matches!(error, bbc::Error::DuplicateId { .. }) {
+        if !matches!(error, bbc::Error::DuplicateId { .. } | bbc::Error::DuplicateTextId { .. }) {
             return source.restate(error).into();
         }
         let holder = match (&self.ids, &self.vectors[..]) {
@@ -56,7 +68,7 @@ impl RowFiles {
 /// Queries for an index.
 #[derive(clap::Args)]
 pub(crate) struct QueryFile {
-    /// A vector file or folder
+    /// A vector file or folder, or - for standard input
     queries: PathBuf,
 
     /// The column or array that holds the queries, if the file has several
@@ -65,6 +77,15 @@ pub(crate) struct QueryFile {
 }
 
 impl QueryFile {
+    /// Refuses `others` that would read standard input again, and find it empty.
+    pub(crate) fn check_one_pipe<'a>(&'a self, others: impl Iterator<Item = &'a Path>) -> Result<()> {
+        let paths = others.chain([self.queries.as_path()]);
+        let readers =
+            paths.filter(|path| ["-", "/dev/stdin", "/dev/fd/0"].map(Path::new).contains(path)).count();
+        ensure!(readers < 2, "only one file can come from standard input");
+        Ok(())
+    }
+
     pub(crate) fn open(&self) -> Result<FileSource> {
         open(
             std::slice::from_ref(&self.queries),
@@ -77,7 +98,7 @@ impl QueryFile {
     pub(crate) fn read(&self, source: &FileSource, index: &Index, limit: Option<usize>) -> Result<Vec<f32>> {
         let mut values = Vec::new();
         let limit = source.files().rows().min(limit.map_or(u64::MAX, |limit| limit as u64));
-        ensure!(limit > 0, "{}: there are no queries", self.queries.display());
+        ensure!(limit > 0, "{}: there are no queries or seeds", self.queries.display());
         let reserved = values.try_reserve_exact((limit as usize).saturating_mul(source.dim()));
         reserved.with_context(|| self.queries.display().to_string())?;
         check_queries(source, index, limit, |queries| values.extend_from_slice(queries.values()))?;

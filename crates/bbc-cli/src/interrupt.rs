@@ -1,4 +1,4 @@
-//! Ctrl-C and SIGTERM. They end the process at once, except while a temporary file exists: then
+//! Ctrl-C, SIGTERM and a closed terminal. They end the process at once, except while a temporary file exists: then
 //! they cancel the work, so that the file is removed.
 
 use std::io;
@@ -17,9 +17,29 @@ struct Flags {
 
 static FLAGS: OnceLock<io::Result<Flags>> = OnceLock::new();
 
+/// Those that `nohup` or a script's `&` has not set to be ignored.
+#[cfg(unix)]
+#[allow(unsafe_code)]
+fn ending_signals() -> impl Iterator<Item = i32> {
+    [SIGINT, SIGTERM, signal_hook::consts::SIGHUP].into_iter().filter(|&signal| {
+        // SAFETY: zeros are a valid `sigaction`, and without a new action the call only writes the current one to it.
+        let action = unsafe {
+            let mut action = std::mem::zeroed();
+            libc::sigaction(signal, std::ptr::null(), &raw mut action);
+            action
+        };
+        action.sa_sigaction != libc::SIG_IGN
+    })
+}
+
+#[cfg(not(unix))]
+fn ending_signals() -> [i32; 2] {
+    [SIGINT, SIGTERM]
+}
+
 fn install() -> io::Result<Flags> {
     let flags = Flags { ends_process: Arc::new(true.into()), signal: Arc::default() };
-    for signal in [SIGINT, SIGTERM] {
+    for signal in ending_signals() {
         flag::register_conditional_default(signal, Arc::clone(&flags.ends_process))?;
         flag::register_usize(signal, Arc::clone(&flags.signal), signal as usize)?;
     }

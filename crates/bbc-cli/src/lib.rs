@@ -7,13 +7,15 @@
 //!
 //! To search from a program, use the `bbc` crate.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod commands;
+mod ids;
 mod input;
 mod interrupt;
 mod lock;
 mod output;
+mod subset;
 mod terminal;
 mod text;
 
@@ -25,7 +27,7 @@ use clap::Parser;
 /// Runs the command. The first of `args` is the program's name, as in [`std::env::args_os`].
 ///
 /// Returns the exit code: 0 for success, 1 for a failure and 2 for a wrong command line. A command
-/// that writes a file takes over SIGINT and SIGTERM for good: they end the process, once temporary
+/// that writes a file takes over SIGINT, SIGTERM and SIGHUP for good, unless they are ignored: they end the process, once temporary
 /// files are removed.
 pub fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
     let command = match commands::CommandLine::try_parse_from(args) {
@@ -48,7 +50,7 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> u8 {
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     let cause = match error.downcast_ref() {
         Some(bbc::Error::Source(source)) => source.downcast_ref().and_then(bbc_io::Error::io_error),
-        _ => error.downcast_ref::<io::Error>(),
+        _ => error.downcast_ref().or_else(|| error.downcast_ref().and_then(bbc_io::Error::io_error)),
     };
     cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
 }

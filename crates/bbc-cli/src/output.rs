@@ -4,9 +4,12 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use bbc_storage::internal::{Replacement, folder_of};
 use same_file::is_same_file;
 
 use crate::interrupt;
+use crate::terminal::note;
+use crate::text::grouped;
 
 /// Refuses, before any work is done, a path that cannot be written or is one of `inputs`.
 pub(crate) fn check<'a>(path: &Path, inputs: impl IntoIterator<Item = &'a Path>) -> Result<()> {
@@ -16,21 +19,25 @@ pub(crate) fn check<'a>(path: &Path, inputs: impl IntoIterator<Item = &'a Path>)
     ensure!(path.is_file() || !path.exists(), "{name}: the output is not a regular file");
     let is_input = |input: &Path| input.is_file() && is_same_file(input, path).unwrap_or(false);
     ensure!(!inputs.into_iter().any(is_input), "{name}: the output would overwrite an input");
-    tempfile::tempfile_in(folder_of(path)).with_context(|| format!("{name}: cannot write in its folder"))?;
+    folder_of(path)
+        .and_then(tempfile::tempfile_in)
+        .with_context(|| format!("{name}: cannot write in its folder"))?;
     Ok(())
 }
 
 pub(crate) fn write(path: &Path, content: &[u8]) -> io::Result<()> {
     interrupt::defer(|| {
-        // Opened by hand, to get the permissions of an ordinary file.
-        let mut file =
-            tempfile::Builder::new().make_in(folder_of(path), |path| std::fs::File::create_new(path))?;
-        file.as_file_mut().write_all(content)?;
-        file.persist(path)?;
-        Ok(())
+        let replacement = Replacement::new(path)?;
+        replacement.file().write_all(content)?;
+        replacement.commit(|| io::Result::Ok(())).map(drop)
     })
 }
 
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+pub(crate) fn report_apostrophes(cells: u64) {
+    if cells > 0 {
+        note(format_args!(
+            "Put an apostrophe before {} cell(s) that a spreadsheet would run; --raw-text leaves it out",
+            grouped(cells as usize)
+        ));
+    }
 }

@@ -75,8 +75,10 @@ impl Element {
         self.scalar.size()
     }
 
-    /// Converts rows of `dim` values.
-    pub(crate) fn to_values(self, bytes: &[u8], dim: usize, out: &mut [f32]) -> Result<()> {
+    pub(crate) fn to_values(self, bytes: &[u8], out: &mut [f32]) -> Result<()> {
+        if bytes.len() != out.len() * self.size() {
+            return Err(Error::wrong_length(bytes.len() / self.size(), out.len()));
+        }
         match self.scalar {
             Scalar::Bool => self.map(bytes, out, |[byte]| f32::from(byte != 0)),
             Scalar::U8 => self.map(bytes, out, |b| u8::from_le_bytes(b).into()),
@@ -89,22 +91,21 @@ impl Element {
             Scalar::I64 => self.map(bytes, out, |b| i64::from_le_bytes(b) as f32),
             Scalar::F16 => self.map(bytes, out, |b| f16::from_le_bytes(b).to_f32_const()),
             Scalar::Bf16 => self.map(bytes, out, |b| bf16::from_le_bytes(b).to_f32()),
+            Scalar::F32 if self == Self::native(Scalar::F32) => {
+                bytemuck::cast_slice_mut(out).copy_from_slice(bytes)
+            }
             Scalar::F32 => self.map(bytes, out, f32::from_le_bytes),
             Scalar::F64 => {
                 self.map(bytes, out, |b| f64::from_le_bytes(b) as f32);
                 if out.iter().fold(false, |any, value| any | value.is_infinite()) {
-                    for (index, value) in self.each(bytes).map(f64::from_le_bytes).enumerate() {
-                        narrow(value).map_err(|error| error.at_row((index / dim) as u64))?;
-                    }
+                    self.each(bytes).try_for_each(|value| narrow(f64::from_le_bytes(value)).map(drop))?;
                 }
             }
         }
         Ok(())
     }
 
-    /// Converts rows of `width` ids.
-    pub(crate) fn to_ids(self, bytes: &[u8], width: usize, out: &mut [i64]) -> Result<()> {
-        let row = |index: usize| (index / width) as u64;
+    pub(crate) fn to_ids(self, bytes: &[u8], out: &mut [i64]) -> Result<()> {
         match self.scalar {
             Scalar::U8 => self.map(bytes, out, |b| u8::from_le_bytes(b).into()),
             Scalar::U16 => self.map(bytes, out, |b| u16::from_le_bytes(b).into()),
@@ -115,14 +116,16 @@ impl Element {
             Scalar::I64 => self.map(bytes, out, i64::from_le_bytes),
             Scalar::U64 => {
                 self.map(bytes, out, i64::from_le_bytes);
-                if let Some(index) = out.iter().position(|&id| id < 0) {
-                    let cause = format!("id {} does not fit a signed 64-bit integer", out[index] as u64);
-                    return Err(Error::format(cause).at_row(row(index)));
+                if let Some(&id) = out.iter().find(|&&id| id < 0) {
+                    return Err(Error::format(format!(
+                        "id {} does not fit a signed 64-bit integer",
+                        id as u64
+                    )));
                 }
             }
             Scalar::F64 => {
-                for (index, (id, value)) in out.iter_mut().zip(self.each(bytes)).enumerate() {
-                    *id = whole(f64::from_le_bytes(value)).map_err(|error| error.at_row(row(index)))?;
+                for (id, value) in out.iter_mut().zip(self.each(bytes)) {
+                    *id = whole(f64::from_le_bytes(value))?;
                 }
             }
             Scalar::Bool => {

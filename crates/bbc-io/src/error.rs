@@ -1,8 +1,10 @@
 //! The crate's one error type.
 
+use std::collections::TryReserveError;
 use std::fmt::{self, Write as _};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 /// A result whose error is this crate's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -23,7 +25,7 @@ pub enum ErrorKind {
 #[derive(Debug)]
 pub struct Error(Box<Details>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Details {
     cause: Cause,
     path: Option<PathBuf>,
@@ -31,9 +33,9 @@ struct Details {
     line: Option<u64>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Cause {
-    Io(io::Error),
+    Io(Arc<io::Error>),
     Format(String),
     Usage(String),
 }
@@ -91,6 +93,17 @@ impl Error {
         Self::format("the file changed while it was being read")
     }
 
+    pub(crate) fn copy(&self) -> Self {
+        Self(self.0.clone())
+    }
+
+    pub(crate) fn in_column(mut self, name: &str) -> Self {
+        if let (Cause::Format(cause) | Cause::Usage(cause), false) = (&mut self.0.cause, name.is_empty()) {
+            *cause += &format!(" (column {})", quoted(name));
+        }
+        self
+    }
+
     pub(crate) fn in_file(mut self, path: &Path) -> Self {
         self.0.path.get_or_insert_with(|| path.to_owned());
         self
@@ -121,8 +134,15 @@ impl From<io::Error> for Error {
             (None, io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput) => {
                 Self::format(format!("the file is damaged: {error}"))
             }
-            _ => Self::new(Cause::Io(error)),
+            _ => Self::new(Cause::Io(error.into())),
         }
+    }
+}
+
+#[doc(hidden)]
+impl From<TryReserveError> for Error {
+    fn from(_: TryReserveError) -> Self {
+        io::Error::new(io::ErrorKind::OutOfMemory, "the contents do not fit in memory").into()
     }
 }
 

@@ -1,21 +1,39 @@
 //! Tells a file's format, and hands the file to its reader.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
 use crate::array::{self, Contents, bigann, hdf5, npy, npz, safetensors, texmex};
+use crate::arrow::{self, Batches};
 use crate::element::Scalar;
-use crate::source::Source;
-use crate::text::{json_lines, table};
-use crate::{Error, ReadOptions, Result, parquet};
+use crate::input::Input;
+use crate::table::{Subject, Table};
+use crate::{Error, Result, text};
+
+/// What is not read, each with the line that converts it.
+pub(crate) const PICKLE: &str = "a pickle, which could run code; if you trust it, convert it with numpy.save(OUT, numpy.stack(pandas.read_pickle(FILE)))";
+pub(crate) const TORCH: &str = "a PyTorch file, which is a pickle; convert it with numpy.save(OUT, torch.load(FILE).float().cpu().numpy())";
+pub(crate) const SPARSE: &str =
+    "a sparse matrix; convert it with numpy.save(OUT, scipy.sparse.load_npz(FILE).toarray())";
+pub(crate) const RAW: &str = "if it holds raw floats without a header, convert it with numpy.save(OUT, numpy.fromfile(FILE, 'f4').reshape(-1, DIM))";
+const OTHER_FILES: [(&[u8], &str); 7] = [
+    (b"version https://git-lfs", "a Git LFS pointer, not the data; fetch it with `git lfs pull`"),
+    (b"\x80\x02\x8a\x0a\x6c\xfc\x9c\x46", TORCH),
+    (b"FEA1", "Feather of version 1; save it again with pyarrow.feather.write_feather"),
+    (b"Obj\x01", "an Avro file; save it as Parquet"),
+    (b"SQLite format 3", "an SQLite database; export the table as Parquet or CSV"),
+    (b"\xfd7zXZ\0", "compressed with xz; unpack it"),
+    (b"BZh91AY&SY", "compressed with bzip2; unpack it"),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
     Array(ArrayFormat),
     Parquet,
+    Ipc,
     Table,
-    JsonLines,
+    Json,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,17 +47,24 @@ pub(crate) enum ArrayFormat {
     Hdf5,
 }
 
+/// The extension in lower case, before that of any compression, and whether there is such a one.
+pub(crate) fn extension(path: &Path) -> (String, bool) {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
+    let name = name.split(".crop_nb_").next().unwrap_or_default();
+    let unpacked = [".gz", ".zst", ".zstd"].iter().find_map(|suffix| name.strip_suffix(suffix));
+    (unpacked.unwrap_or(name).rsplit_once('.').unwrap_or_default().1.to_owned(), unpacked.is_some())
+}
+
 impl Format {
     /// The format that a file's name claims.
     pub(crate) fn from_name(path: &Path) -> Option<Self> {
-        let name = path.file_name()?.to_string_lossy().to_ascii_lowercase();
-        let name = name.split(".crop_nb_").next()?;
-        let (name, gzipped) = name.strip_suffix(".gz").map_or((name, false), |name| (name, true));
-        let array = match name.rsplit_once('.')?.1 {
+        let (extension, compressed) = extension(path);
+        let array = match extension.as_str() {
             "csv" | "tsv" | "tab" | "txt" | "vec" => return Some(Self::Table),
-            "jsonl" | "ndjson" => return Some(Self::JsonLines),
-            _ if gzipped => return None,
+            "jsonl" | "ndjson" | "json" => return Some(Self::Json),
+            _ if compressed => return None,
             "parquet" | "pq" => return Some(Self::Parquet),
+            "arrow" | "arrows" | "feather" | "ipc" => return Some(Self::Ipc),
             "npy" => ArrayFormat::Npy,
             "npz" => ArrayFormat::Npz,
             "fvecs" => ArrayFormat::Texmex(Scalar::F32),
@@ -59,71 +84,78 @@ impl Format {
     }
 
     /// The format by magic number where there is one, else by name, else by the look of the first bytes.
-    fn detect(path: &Path) -> Result<Self> {
-        // Opening a pipe could block, and its contents could not be read twice.
-        if !fs::metadata(path)?.is_file() {
-            return Err(Error::usage("is not a regular file"));
-        }
-        let mut start = Vec::new();
+    fn detect(input: &Input) -> Result<Self> {
+        let (path, mut start) = (&input.path, Vec::new());
         File::open(path)?.take(512).read_to_end(&mut start)?;
-        let named = Self::from_name(path);
-        Ok(match (&start[..], named) {
+        let refusal = |what: &str| Err(Error::format(format!("is {what}")));
+        let other = OTHER_FILES.iter().find(|(magic, _)| start.starts_with(magic));
+        Ok(match (&start[..], Self::from_name(&input.name), other) {
             _ if start.starts_with(npy::MAGIC) => Self::Array(ArrayFormat::Npy),
             _ if start.starts_with(b"\x89HDF\r\n\x1a\n") => Self::Array(ArrayFormat::Hdf5),
-            _ if start.starts_with(b"version https://git-lfs") => {
-                return Err(Error::format(
-                    "is a Git LFS pointer, not the data; fetch it with `git lfs pull`",
-                ));
+            _ if start.starts_with(arrow::ipc::MAGIC) => Self::Ipc,
+            ([b'P', b'K', 3, 4, ..], Some(Self::Array(ArrayFormat::BigAnn(None))), _) => {
+                Self::Array(ArrayFormat::Npz)
             }
             // The first four bytes of a big-ann file are a row count, which may equal a short magic number.
-            (_, Some(format @ Self::Array(ArrayFormat::BigAnn(_)))) => format,
-            ([b'P', b'A', b'R', b'1', 0x15, ..], _) => Self::Parquet,
-            ([b'P', b'K', 3, 4, ..], _) => Self::Array(ArrayFormat::Npz),
-            (_, Some(format)) => format,
+            (_, Some(format @ Self::Array(ArrayFormat::BigAnn(_))), other)
+                if other.is_none_or(|(magic, _)| magic.len() < 8) =>
+            {
+                format
+            }
+            (.., Some((_, what))) => return refusal(what),
+            ([b'P', b'A', b'R', b'1', 0x15, ..], ..) => Self::Parquet,
+            ([b'P', b'K', 3, 4, ..], ..) => Self::Array(ArrayFormat::Npz),
+            ([0x80, 2..=5, 1..=255, ..], None | Some(Self::Array(ArrayFormat::Npy)), _) => {
+                return refusal(PICKLE);
+            }
+            (_, Some(format), _) => format,
+            ([0xff, 0xff, 0xff, 0xff, ..], ..) => Self::Ipc,
             _ if bigann::has_ground_truth_size(path)? => Self::Array(ArrayFormat::BigAnn(None)),
-            _ => crate::text::sniff(path).ok_or_else(|| {
-                Error::format(
-                    "is in no known format; use .npy, .npz, .parquet, .hdf5, .safetensors, .fvecs, .bvecs, \
-                     .ivecs, .fbin, .f16bin, .u8bin, .i8bin, .ibin, .csv, .tsv, .txt, .vec or .jsonl",
-                )
-            })?,
+            _ => match text::sniff(path) {
+                Some(format) => format,
+                None if text::is_compressed(&start) => {
+                    return refusal("compressed, and no text; unpack it with gzip or zstd");
+                }
+                None => return refusal(&format!("in no known format; {RAW}")),
+            },
         })
     }
 }
 
 impl ArrayFormat {
-    fn contents(self, path: &Path, wanted: bigann::Wanted) -> Result<Contents> {
+    fn contents(self, path: &Path, subject: Subject<'_>) -> Result<Contents> {
         match self {
-            Self::Npy => npy::open(path).map(Contents::One),
+            Self::Npy => npy::open(path).map(Contents::one),
             Self::Npz => npz::open(path),
-            Self::Texmex(scalar) => texmex::open(path, scalar).map(Contents::One),
-            Self::BigAnn(scalar) => bigann::open(path, scalar, wanted).map(Contents::One),
+            Self::Texmex(scalar) => texmex::open(path, scalar).map(Contents::one),
+            Self::BigAnn(scalar) => bigann::open(path, scalar, subject).map(Contents::one),
             Self::Safetensors => safetensors::open(path),
             Self::Hdf5 => hdf5::open(path),
         }
     }
 }
 
-pub(crate) fn open_vectors(path: &Path, options: &ReadOptions) -> Result<Source> {
-    match Format::detect(path)? {
-        Format::Array(format) => array::vectors(format.contents(path, bigann::Wanted::Vectors)?, options),
-        Format::Parquet => parquet::open(path, options),
-        Format::Table => table::open(path, options),
-        Format::JsonLines => json_lines::open(path, options),
-    }
+pub(crate) fn open(input: &Input, subject: Subject<'_>) -> Result<Table> {
+    let path = &input.path;
+    let mut table = match Format::detect(input)? {
+        Format::Array(format) => array::table(format.contents(path, subject)?, subject),
+        Format::Parquet => arrow::parquet::open(path, false)?.table(),
+        Format::Ipc => arrow::ipc::open(path)?.table(),
+        Format::Table => text::table::open(path, &extension(&input.name).0, subject)?,
+        Format::Json => text::json::open(path)?,
+    };
+    let (input, open) = (input.clone(), table.open);
+    table.open = Box::new(move |columns| input.check_unchanged().and_then(|()| open(columns)));
+    Ok(table)
 }
 
-/// Reads every id in a file, in order, repeats included.
-///
-/// The file may be an integer array of any shape, a text file of integers, or a table or archive with a column
-/// named `id` or `ids` or only one of integers. Whatever [`ResultWriter`](crate::ResultWriter) writes will do.
-pub fn read_ids(path: impl AsRef<Path>) -> Result<Vec<i64>> {
-    let path = path.as_ref();
-    let read = || match Format::detect(path)? {
-        Format::Array(format) => array::ids(format.contents(path, bigann::Wanted::Ids)?),
-        Format::Parquet => parquet::read_ids(path),
-        Format::Table => crate::text::ids::read(path),
-        Format::JsonLines => json_lines::read_ids(path),
-    };
-    read().map_err(|error| error.in_file(path))
+/// A file's rows with all their columns, as they were saved.
+pub(crate) fn open_batches(path: &Path) -> Result<Batches> {
+    match Format::detect(&Input::file(path)?)? {
+        Format::Parquet => arrow::parquet::open(path, true),
+        Format::Ipc => arrow::ipc::open(path),
+        _ => {
+            Err(Error::usage("is neither Parquet nor Arrow, which are the formats that rows are copied from"))
+        }
+    }
 }

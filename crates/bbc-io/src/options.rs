@@ -7,7 +7,7 @@ pub enum Role {
     /// Rows to index: `train` in an ann-benchmarks file.
     #[default]
     Base,
-    /// Queries: `test` in an ann-benchmarks file.
+    /// Queries: `test` in an ann-benchmarks file. They may come from a pipe, and `-` is standard input.
     Queries,
 }
 
@@ -16,6 +16,7 @@ pub enum Role {
 pub struct ReadOptions {
     pub(crate) column: Option<String>,
     pub(crate) id_column: Option<String>,
+    pub(crate) text_ids: bool,
     pub(crate) role: Role,
 }
 
@@ -25,18 +26,25 @@ impl ReadOptions {
         Self::default()
     }
 
-    /// Names the column, field or array that holds the vectors. In a table with one number to a column,
-    /// a prefix and a star (`emb_*`) names them all. Formats that hold one unnamed matrix ignore this.
+    /// Names the column, field or array that holds the vectors; `a.b` is a nested one. In a table with one number to a
+    /// column, `emb_*` or `first:last` names them all. Formats that hold one unnamed matrix ignore this.
     #[must_use]
     pub fn column(mut self, name: impl Into<String>) -> Self {
         self.column = Some(name.into());
         self
     }
 
-    /// Names the column, field or array that holds an integer id for each row.
+    /// Names the column, field or array that holds an id for each row, an integer or text.
     #[must_use]
     pub fn id_column(mut self, name: impl Into<String>) -> Self {
         self.id_column = Some(name.into());
+        self
+    }
+
+    /// Reads the id column of a text file as text, even if all its ids look like integers.
+    #[must_use]
+    pub fn text_ids(mut self, text_ids: bool) -> Self {
+        self.text_ids = text_ids;
         self
     }
 

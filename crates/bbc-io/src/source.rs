@@ -1,52 +1,95 @@
-//! What every format provides: a description of one file, and a way to read it from the start.
+//! A table and the choice among its columns, read as vectors with ids.
 
+use crate::choose::Choice;
+use crate::error::quoted;
+use crate::ids::Ids;
+use crate::table::{Cell, Form, Holds, MAX_DIM, Reader, Table};
+use crate::text::field;
 use crate::{Error, Result};
 
-/// The most values in a vector. It bounds what a file can make a reader allocate for one row.
-pub(crate) const MAX_DIM: usize = 65_536;
-
-/// The metric that a file says its vectors are meant for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum MetricHint {
-    /// Euclidean distance.
-    L2,
-    /// Inner product.
-    InnerProduct,
-    /// Cosine similarity.
-    Cosine,
-}
-
-/// Reads one file's rows in order.
-pub(crate) trait RowReader: Send {
-    /// Fills `values` with the next whole rows, and `ids` with theirs if an id column was asked for.
-    /// The row of an error is counted from the first row of this call.
-    fn fill(&mut self, values: &mut [f32], ids: &mut [i64]) -> Result<()>;
-}
-
-pub(crate) type Opener<T> = Box<dyn Fn() -> Result<Box<T>> + Send + Sync>;
-
-/// One checked file. It holds no handle, since a set may have thousands of files.
 pub(crate) struct Source {
+    pub(crate) table: Table,
+    pub(crate) choice: Choice,
     pub(crate) rows: u64,
     /// Unknown only in a file without rows.
     pub(crate) dim: Option<usize>,
-    pub(crate) metric: Option<MetricHint>,
-    pub(crate) notes: Vec<String>,
-    /// The names of the columns, in a table with one for each coordinate.
-    pub(crate) coordinates: Option<Vec<String>>,
-    pub(crate) open: Opener<dyn RowReader>,
 }
 
 impl Source {
-    pub(crate) fn new(rows: u64, dim: u64, open: Opener<dyn RowReader>) -> Result<Self> {
-        let dim = if rows == 0 && dim == 0 { None } else { Some(checked_dim(dim)?) };
-        Ok(Self { rows, dim, open, ..Self::empty() })
+    pub(crate) fn new(table: Table, choice: Choice) -> Result<Self> {
+        let rows = choice.vector.first().map_or(0, |&index| table.columns[index].rows);
+        let mut source = Self { table, choice, rows, dim: None };
+        let Some(&first) = source.choice.vector.first() else { return Ok(source) };
+        let mut reader = source.reader()?;
+        if let Some(ids) =
+            source.choice.id.map(|index| source.table.columns[index].rows).filter(|&ids| ids != rows)
+        {
+            return Err(Error::format(format!("has {ids} ids for {rows} vectors")));
+        }
+        let mut dim = if source.choice.is_wide {
+            Some(source.choice.vector.len() as u64)
+        } else {
+            source.table.columns[first].width
+        };
+        if dim.is_none() && rows > 0 {
+            reader.read(1, &mut |column, _, cell| match column {
+                0 if *dim.insert(cell.len() as u64) <= MAX_DIM as u64 => {
+                    source.vector(cell, &mut vec![0.0; cell.len()])
+                }
+                _ => Ok(()),
+            })?;
+        }
+        source.dim = dim.filter(|&dim| rows > 0 || dim > 0).map(checked_dim).transpose()?;
+        Ok(source)
     }
 
-    pub(crate) fn empty() -> Self {
-        let open = Box::new(|| Err(Error::changed()));
-        Self { rows: 0, dim: None, metric: None, notes: Vec::new(), coordinates: None, open }
+    pub(crate) fn has_text_ids(&self) -> bool {
+        self.choice.id.is_some_and(|index| self.table.columns[index].holds == Holds::Text)
+    }
+
+    /// The names of the coordinates' columns, if they have any.
+    pub(crate) fn coordinates(&self) -> Option<Vec<&str>> {
+        let names = self.choice.vector.iter().map(|&index| self.table.columns[index].name.as_str());
+        (self.choice.is_wide && self.table.form != Form::Headerless).then(|| names.collect())
+    }
+
+    pub(crate) fn reader(&self) -> Result<Box<dyn Reader>> {
+        (self.table.open)(&[&self.choice.vector, self.choice.id.as_slice()].concat())
+    }
+
+    /// Fills `values` with the next whole rows, and appends their ids.
+    pub(crate) fn fill(&self, reader: &mut dyn Reader, values: &mut [f32], ids: &mut Ids) -> Result<()> {
+        let (dim, id_column, ids_before) = (self.dim.unwrap_or(1), self.choice.vector.len(), ids.len());
+        reader.read(values.len() / dim, &mut |column, row, cell| {
+            if column == id_column {
+                ids.push(cell)?;
+                let is_one = ids.len() == ids_before + row + 1;
+                return if is_one { Ok(()) } else { Err(Error::format("does not have exactly one id")) };
+            }
+            if !self.choice.is_wide {
+                return self.vector(cell, &mut values[row * dim..][..dim]);
+            }
+            let value = &mut values[row * dim + column..][..1];
+            let read = match cell {
+                Cell::Text(text) => field::value(field::trim(text)).map(|number| value[0] = number),
+                Cell::Numbers(element, bytes) => element.to_values(bytes, value),
+                Cell::Null => Err(Error::format("a value is missing")),
+                Cell::Absent => return Err(Error::wrong_length(column, dim)),
+            };
+            read.map_err(|error| error.in_column(&self.table.columns[self.choice.vector[column]].name))
+        })
+    }
+
+    fn vector(&self, cell: Cell<'_>, out: &mut [f32]) -> Result<()> {
+        let name = &self.table.columns[self.choice.vector[0]].name;
+        let read = match cell {
+            Cell::Numbers(element, bytes) => element.to_values(bytes, out),
+            Cell::Text(text) => field::vector(field::trim(text), out),
+            Cell::Null => return Err(Error::format(format!("column {} is null", quoted(name)))),
+            Cell::Absent if name.is_empty() => Err(Error::format("is an object, unlike the first row")),
+            Cell::Absent => return Err(Error::format(format!("has no field {}", quoted(name)))),
+        };
+        read.map_err(|error| error.in_column(name))
     }
 }
 

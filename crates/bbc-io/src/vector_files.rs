@@ -1,23 +1,21 @@
 //! Several files as one set of vectors.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
-use std::{fmt, fs, io};
 
-use crate::listing::{list_files, natural_order};
-use crate::source::{RowReader, Source};
-use crate::{Error, MetricHint, ReadOptions, Result, format};
+use arrow_array::RecordBatchReader;
+
+use crate::arrow::Batches;
+use crate::choose::{Choice, choose};
+use crate::ids::Ids;
+use crate::input::Input;
+use crate::listing::list_files;
+use crate::source::Source;
+use crate::table::{Reader, Subject, Table};
+use crate::{Error, MetricHint, ReadOptions, Result, Role, format};
 
 /// The most values in a chunk: 4 MB of them.
 const CHUNK_VALUES: usize = 1 << 20;
-
-/// A file's size and time of last change. Passes that saw different contents would corrupt what is built from them.
-type Stamp = (u64, Option<SystemTime>);
-
-fn stamp(path: &Path) -> Result<Stamp> {
-    let metadata = fs::metadata(path)?;
-    Ok((metadata.len(), metadata.modified().ok()))
-}
 
 /// A set of vectors in one or more files, which can be read from the start any number of times.
 ///
@@ -25,11 +23,17 @@ fn stamp(path: &Path) -> Result<Stamp> {
 pub struct VectorFiles {
     paths: Vec<PathBuf>,
     sources: Vec<Source>,
-    stamps: Vec<Stamp>,
     dim: usize,
     rows: u64,
     has_ids: bool,
+    has_text_ids: bool,
     notes: Vec<String>,
+}
+
+/// A table in memory as a set, under this `name`.
+pub fn in_memory(name: &str, batches: impl RecordBatchReader, options: &ReadOptions) -> Result<VectorFiles> {
+    let batches = Batches::collect(batches).map_err(|error| error.in_file(name.as_ref()))?;
+    VectorFiles::of(vec![name.into()], Vec::new(), options, |_| Ok(batches.clone().table()))
 }
 
 impl VectorFiles {
@@ -42,43 +46,36 @@ impl VectorFiles {
     /// If a file is unreadable, damaged, ambiguous or given twice, the files disagree in dimension, or a folder
     /// mixes formats, or base vectors and queries.
     pub fn open<P: AsRef<Path>>(paths: impl IntoIterator<Item = P>, options: &ReadOptions) -> Result<Self> {
-        let given: Vec<P> = paths.into_iter().collect();
-        let paths = list_files(&given)?;
-        let mut notes = Vec::new();
-        if !given.is_sorted_by(|a, b| natural_order(a.as_ref(), b.as_ref()).is_le()) {
-            notes.push(format!("reading the files in natural order, from {}", paths[0].display()));
-        }
-        let mut sources: Vec<Source> = Vec::new();
-        let mut stamps = Vec::new();
-        let mut first_dim = None;
-        let mut first_names = None;
-        let mut rows = 0_u64;
+        let (paths, notes) = list_files(paths)?;
+        let input = if options.role == Role::Queries { Input::or_pipe } else { Input::file };
+        Self::of(paths, notes, options, |path| format::open(&input(path)?, Subject::Vectors(options)))
+    }
+
+    fn of(
+        paths: Vec<PathBuf>,
+        mut notes: Vec<String>,
+        options: &ReadOptions,
+        open: impl Fn(&Path) -> Result<Table>,
+    ) -> Result<Self> {
+        let (mut sources, mut first) = (Vec::<Source>::new(), None);
         for path in &paths {
-            stamps.push(stamp(path).map_err(|error| error.in_file(path))?);
-            let mut source = format::open_vectors(path, options).map_err(|error| error.in_file(path))?;
-            if let Some(dim) = source.dim {
-                let (expected, first) = *first_dim.get_or_insert((dim, path));
-                if dim != expected {
-                    let cause = format!("has {dim} dimensions, but {} has {expected}", first.display());
-                    return Err(Error::usage(cause).in_file(path));
-                }
+            let model = first.map(|index: usize| (&sources[index], paths[index].as_path()));
+            let source = open(path).and_then(|table| source_like(model, table, options));
+            let source = source.map_err(|error| error.in_file(path))?;
+            let notes_of = |source: &Source| [&source.table.notes, source.choice.note.as_slice()].concat();
+            if sources.last().is_none_or(|previous| notes_of(previous) != notes_of(&source)) {
+                notes.extend(notes_of(&source).iter().map(|note| format!("{}: {note}", path.display())));
             }
-            if let Some(names) = source.coordinates.take() {
-                let (expected, first) = first_names.get_or_insert_with(|| (names.clone(), path));
-                if names != *expected {
-                    let cause =
-                        format!("its columns differ in name or order from those of {}", first.display());
-                    return Err(Error::usage(cause).in_file(path));
-                }
-            }
-            if sources.last().is_none_or(|previous| previous.notes != source.notes) {
-                notes.extend(source.notes.iter().map(|note| format!("{}: {note}", path.display())));
-            }
-            rows = rows.saturating_add(source.rows);
+            first = first.or(source.dim.map(|_| sources.len()));
             sources.push(source);
         }
-        let (dim, _) = first_dim.ok_or_else(|| Error::format("holds no vectors").in_file(&paths[0]))?;
-        Ok(Self { paths, sources, stamps, dim, rows, has_ids: options.id_column.is_some(), notes })
+        let dim = sources.iter().find_map(|source| source.dim);
+        let dim = dim.ok_or_else(|| Error::format("holds no vectors").in_file(&paths[0]))?;
+        let rows = sources.iter().fold(0, |rows: u64, source| rows.saturating_add(source.rows));
+        let has_text_ids =
+            options.id_column.is_some() && (options.text_ids || sources.iter().any(Source::has_text_ids));
+        let has_ids = options.id_column.is_some() && !has_text_ids;
+        Ok(Self { paths, sources, dim, rows, has_ids, has_text_ids, notes })
     }
 
     /// The number of values in each vector, from 1 to 65,536.
@@ -91,15 +88,40 @@ impl VectorFiles {
         self.rows
     }
 
-    /// Whether chunks carry ids, which they do if the options name an id column.
+    /// Whether chunks carry integer ids, which they do if the options name a column of them.
     pub fn has_ids(&self) -> bool {
         self.has_ids
     }
 
+    /// Whether chunks carry text ids.
+    pub fn has_text_ids(&self) -> bool {
+        self.has_text_ids
+    }
+
+    /// The first file's columns that make the vectors: one, or one for each coordinate, or none that has a name.
+    pub fn vector_columns(&self) -> Vec<&str> {
+        self.columns(|choice, index| choice.vector.binary_search(&index).is_ok())
+    }
+
+    /// The first file's columns that are not read.
+    pub fn other_columns(&self) -> Vec<&str> {
+        self.columns(|choice, index| choice.vector.binary_search(&index).is_err() && choice.id != Some(index))
+    }
+
+    fn columns(&self, keep: impl Fn(&Choice, usize) -> bool) -> Vec<&str> {
+        let first =
+            self.sources.iter().find(|source| source.dim.is_some()).filter(|source| !source.table.is_bare());
+        let Some(Source { table, choice, .. }) = first else { return Vec::new() };
+        (0..table.columns.len())
+            .filter(|&index| keep(choice, index))
+            .map(|index| &*table.columns[index].name)
+            .collect()
+    }
+
     /// The metric that the files name, as ann-benchmarks files do, if they all name the same.
     pub fn metric_hint(&self) -> Option<MetricHint> {
-        let first = self.sources[0].metric;
-        first.filter(|_| self.sources.iter().all(|source| source.metric == first))
+        let first = self.sources[0].table.metric;
+        first.filter(|_| self.sources.iter().all(|source| source.table.metric == first))
     }
 
     /// Choices that the user should hear of, one line each, such as which columns of a CSV file were taken.
@@ -125,37 +147,65 @@ impl VectorFiles {
 
     /// Starts a pass over all the rows.
     pub fn chunks(&self) -> Chunks<'_> {
-        Chunks { cursor: Cursor::new(self), values: Vec::new(), ids: Vec::new() }
+        let ids = Ids::new(self.has_text_ids);
+        Chunks { files: self, file: 0, file_row: 0, set_row: 0, reader: None, values: Vec::new(), ids }
     }
 
     /// Reads all the rows into memory.
     pub fn read_all(&self) -> Result<LoadedVectors> {
-        let too_large = || {
-            let cause = format!("{} rows of {} values do not fit in memory", self.rows, self.dim);
-            Error::from(io::Error::new(io::ErrorKind::OutOfMemory, cause)).in_file(&self.paths[0])
-        };
-        let rows = usize::try_from(self.rows).map_err(|_| too_large())?;
-        let mut values = bytemuck::try_zeroed_vec(rows.saturating_mul(self.dim)).map_err(|()| too_large())?;
-        let mut ids = bytemuck::try_zeroed_vec(self.id_count(rows)).map_err(|()| too_large())?;
-        let mut cursor = Cursor::new(self);
-        while let Some(count) = cursor.next_count() {
-            let row = cursor.set_row as usize;
-            let values = &mut values[row * self.dim..][..count * self.dim];
-            cursor.read(values, &mut ids[self.id_count(row)..][..self.id_count(count)])?;
+        let (mut values, mut ids, mut text_ids) = (Vec::new(), Vec::new(), Vec::new());
+        let mut chunks = self.chunks();
+        while let Some(chunk) = chunks.next_chunk()? {
+            // Memory is taken as rows turn up, and not as a header claims them.
+            let rows_left = usize::try_from(self.rows - chunk.first_row).unwrap_or(usize::MAX);
+            let appended = append(&mut values, chunk.values, rows_left.saturating_mul(self.dim))
+                .and_then(|()| append(&mut ids, chunk.ids.unwrap_or_default(), rows_left))
+                .and_then(|()| append(&mut text_ids, chunk.text_ids.unwrap_or_default(), rows_left));
+            appended.map_err(|error| error.in_file(&self.paths[0]))?;
         }
-        Ok(LoadedVectors { dim: self.dim, values, ids: self.has_ids.then_some(ids) })
+        let (ids, text_ids) = (self.has_ids.then_some(ids), self.has_text_ids.then_some(text_ids));
+        Ok(LoadedVectors { dim: self.dim, values, ids, text_ids })
     }
+}
 
-    fn reader(&self, file: usize) -> Result<Box<dyn RowReader>> {
-        if stamp(&self.paths[file])? != self.stamps[file] {
-            return Err(Error::changed());
-        }
-        (self.sources[file].open)()
+/// Doubles the room where it lacks, but never beyond what is `left` to come.
+fn append<T: Clone>(all: &mut Vec<T>, more: &[T], left: usize) -> Result<()> {
+    if all.capacity() - all.len() < more.len() {
+        all.try_reserve_exact(all.len().clamp(more.len(), left))?;
     }
+    all.extend_from_slice(more);
+    Ok(())
+}
 
-    fn id_count(&self, rows: usize) -> usize {
-        if self.has_ids { rows } else { 0 }
+/// The source of a file that must agree with the `model`, which is the first of its set.
+fn source_like(model: Option<(&Source, &Path)>, table: Table, options: &ReadOptions) -> Result<Source> {
+    // A short last file has too few values to choose by, so the same columns get the same choice.
+    let is_alike = |other: &Table| {
+        other.form == table.form
+            && other.columns.len() == table.columns.len()
+            && other
+                .columns
+                .iter()
+                .zip(&table.columns)
+                .all(|(a, b)| a.name == b.name && a.holds.is_list() == b.holds.is_list())
+    };
+    let choice = match model {
+        _ if table.is_empty() => Choice::default(),
+        Some((model, _)) if model.choice.is_wide && is_alike(&model.table) => model.choice.clone(),
+        _ => choose(&table, options)?,
+    };
+    let source = Source::new(table, choice)?;
+    let (Some((model, path)), Some(dim)) = (model, source.dim) else { return Ok(source) };
+    if let Some(expected) = model.dim.filter(|&expected| expected != dim) {
+        return Err(Error::usage(format!("has {dim} dimensions, but {} has {expected}", path.display())));
     }
+    if source.coordinates().zip(model.coordinates()).is_some_and(|(own, expected)| own != expected) {
+        return Err(Error::usage(format!(
+            "its columns differ in name or order from those of {}",
+            path.display()
+        )));
+    }
+    Ok(source)
 }
 
 impl fmt::Debug for VectorFiles {
@@ -166,72 +216,45 @@ impl fmt::Debug for VectorFiles {
     }
 }
 
-/// A position in a set, with the reader of the file there.
-struct Cursor<'a> {
+/// One pass over a [`VectorFiles`], through a buffer of a few megabytes that every chunk reuses.
+pub struct Chunks<'a> {
     files: &'a VectorFiles,
     file: usize,
     file_row: u64,
     set_row: u64,
-    reader: Option<Box<dyn RowReader>>,
-}
-
-impl<'a> Cursor<'a> {
-    fn new(files: &'a VectorFiles) -> Self {
-        Self { files, file: 0, file_row: 0, set_row: 0, reader: None }
-    }
-
-    /// Moves past finished files, and gives the number of rows in the next chunk.
-    fn next_count(&mut self) -> Option<usize> {
-        loop {
-            let left = self.files.sources.get(self.file)?.rows - self.file_row;
-            if left > 0 {
-                return Some(left.min((CHUNK_VALUES / self.files.dim) as u64) as usize);
-            }
-            (self.file, self.file_row, self.reader) = (self.file + 1, 0, None);
-        }
-    }
-
-    fn read(&mut self, values: &mut [f32], ids: &mut [i64]) -> Result<()> {
-        let reader = self.reader.take().map_or_else(|| self.files.reader(self.file), Ok);
-        match reader.and_then(|mut reader| reader.fill(values, ids).map(|()| reader)) {
-            Ok(reader) => {
-                let rows = (values.len() / self.files.dim) as u64;
-                self.reader = Some(reader);
-                self.file_row += rows;
-                self.set_row += rows;
-                Ok(())
-            }
-            Err(error) => {
-                let error = error.after_rows(self.file_row).in_file(&self.files.paths[self.file]);
-                self.file = self.files.sources.len();
-                Err(error)
-            }
-        }
-    }
-}
-
-/// One pass over a [`VectorFiles`], through a buffer of a few megabytes that every chunk reuses.
-pub struct Chunks<'a> {
-    cursor: Cursor<'a>,
+    reader: Option<Box<dyn Reader>>,
     values: Vec<f32>,
-    ids: Vec<i64>,
+    ids: Ids,
 }
 
 impl Chunks<'_> {
     /// The next rows, at least one, or `None` after the last. An error ends the pass.
     pub fn next_chunk(&mut self) -> Result<Option<Chunk<'_>>> {
-        let Some(rows) = self.cursor.next_count() else { return Ok(None) };
-        let (files, first_row) = (self.cursor.files, self.cursor.set_row);
-        self.values.resize(rows * files.dim, 0.0);
-        self.ids.resize(files.id_count(rows), 0);
-        self.cursor.read(&mut self.values, &mut self.ids)?;
-        Ok(Some(Chunk { first_row, rows, values: &self.values, ids: files.has_ids.then_some(&self.ids) }))
+        let files = self.files;
+        while files.sources.get(self.file).is_some_and(|source| source.rows == self.file_row) {
+            (self.file, self.file_row, self.reader) = (self.file + 1, 0, None);
+        }
+        let Some(source) = files.sources.get(self.file) else { return Ok(None) };
+        let (first_row, rows) =
+            (self.set_row, (source.rows - self.file_row).min((CHUNK_VALUES / files.dim) as u64));
+        self.values.resize(rows as usize * files.dim, 0.0);
+        self.ids = Ids::new(files.has_text_ids);
+        let read = self.reader.take().map_or_else(|| source.reader(), Ok).and_then(|reader| {
+            source.fill(self.reader.insert(reader).as_mut(), &mut self.values, &mut self.ids)
+        });
+        if let Err(error) = read {
+            let path = &files.paths[std::mem::replace(&mut self.file, files.sources.len())];
+            return Err(error.after_rows(self.file_row).in_file(path));
+        }
+        (self.file_row, self.set_row) = (self.file_row + rows, first_row + rows);
+        let (ids, text_ids) = (self.ids.integers().filter(|_| files.has_ids), self.ids.texts());
+        Ok(Some(Chunk { first_row, rows: rows as usize, values: &self.values, ids, text_ids }))
     }
 }
 
 impl fmt::Debug for Chunks<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Chunks").field("next_row", &self.cursor.set_row).finish_non_exhaustive()
+        out.debug_struct("Chunks").field("next_row", &self.set_row).finish_non_exhaustive()
     }
 }
 
@@ -242,6 +265,7 @@ pub struct Chunk<'a> {
     rows: usize,
     values: &'a [f32],
     ids: Option<&'a [i64]>,
+    text_ids: Option<&'a [String]>,
 }
 
 impl<'a> Chunk<'a> {
@@ -260,9 +284,14 @@ impl<'a> Chunk<'a> {
         self.values
     }
 
-    /// One id for each row, if the set has ids.
+    /// One id for each row, if the set has integer ids.
     pub fn ids(&self) -> Option<&'a [i64]> {
         self.ids
+    }
+
+    /// One id for each row, if the set has text ids.
+    pub fn text_ids(&self) -> Option<&'a [String]> {
+        self.text_ids
     }
 }
 
@@ -272,6 +301,7 @@ pub struct LoadedVectors {
     dim: usize,
     values: Vec<f32>,
     ids: Option<Vec<i64>>,
+    text_ids: Option<Vec<String>>,
 }
 
 impl LoadedVectors {
@@ -290,12 +320,17 @@ impl LoadedVectors {
         &self.values
     }
 
-    /// One id for each row, if the set has ids.
+    /// One id for each row, if the set has integer ids.
     pub fn ids(&self) -> Option<&[i64]> {
         self.ids.as_deref()
     }
 
-    /// The values and the ids, without a copy.
+    /// One id for each row, if the set has text ids.
+    pub fn text_ids(&self) -> Option<&[String]> {
+        self.text_ids.as_deref()
+    }
+
+    /// The values and the integer ids, without a copy.
     pub fn into_parts(self) -> (Vec<f32>, Option<Vec<i64>>) {
         (self.values, self.ids)
     }

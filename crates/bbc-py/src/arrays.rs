@@ -9,16 +9,12 @@ use crate::errors::Result;
 
 /// One vector, or rows of them.
 pub(crate) type Floats<'py> = PyReadonlyArrayDyn<'py, f32>;
-pub(crate) type Ids<'py> = PyReadonlyArray1<'py, i64>;
+pub(crate) type Integers<'py> = PyReadonlyArray1<'py, i64>;
 pub(crate) type Array<'py, T> = Bound<'py, PyArrayDyn<T>>;
 
 /// The last axis of `array` is the vector.
-pub(crate) fn vectors<'a>(array: &'a Floats<'_>, ids: Option<&'a Ids<'_>>) -> Result<Vectors<'a>> {
-    let vectors = Vectors::new(array.as_slice()?, array.shape().last().copied().unwrap_or(0))?;
-    Ok(match ids {
-        Some(ids) => vectors.with_ids(ids.as_slice()?)?,
-        None => vectors,
-    })
+pub(crate) fn vectors<'a>(array: &'a Floats<'_>) -> Result<Vectors<'a>> {
+    Ok(Vectors::new(array.as_slice()?, array.shape().last().copied().unwrap_or(0))?)
 }
 
 /// Hands `values` to NumPy, in the shape `like` but with a last axis of `width`.

@@ -2,13 +2,17 @@
 
 use std::path::PathBuf;
 
+use bbc::internal::SelectedIds;
 use bbc::{BuildOptions, FileSource, VectorSource, Vectors};
+use bbc_storage::internal::copied;
 use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
 
-use crate::arrays::{Floats, Ids, vectors};
+use crate::arrays::{Floats, Integers, vectors};
 use crate::call::{Call, Report, watched};
 use crate::errors::Result;
 use crate::files::VectorFiles;
+use crate::ids::PyIds;
 use crate::index::Index;
 
 #[pyclass(frozen, module = "bbc._native")]
@@ -33,10 +37,11 @@ impl BuildSettings {
         &self,
         py: Python<'_>,
         rows: Floats<'_>,
-        ids: Option<Ids<'_>>,
+        ids: Option<PyIds<'_>>,
         report: Report,
     ) -> Result<Index> {
-        let source = vectors(&rows, ids.as_ref())?;
+        let ids = ids.as_ref().map(PyIds::borrow).transpose()?;
+        let source = ids.iter().try_fold(vectors(&rows)?, |rows, ids| ids.attach_to(rows))?;
         watched(py, report, |call| Ok(self.build(&source, None, call)?))
     }
 
@@ -56,16 +61,19 @@ impl BuildSettings {
         &self,
         py: Python<'_>,
         mut files: PyRefMut<'_, VectorFiles>,
-        ids: Option<Ids<'_>>,
-        path: PathBuf,
+        ids: Option<PyIds<'_>>,
+        path: Option<PathBuf>,
         report: Report,
     ) -> Result<Index> {
         let mut source: FileSource = files.take()?;
         if let Some(ids) = ids {
-            source = source.with_ids(ids.as_slice()?.to_vec())?;
+            source = match ids.borrow()?.to_owned()? {
+                SelectedIds::Numbers(ids) => source.with_ids(ids)?,
+                SelectedIds::Texts(ids) => source.with_text_ids(ids)?,
+            };
         }
         watched(py, report, |call| {
-            Ok(self.build(&source, Some(path), call).map_err(|error| source.restate(error))?)
+            Ok(self.build(&source, path, call).map_err(|error| source.restate(error))?)
         })
     }
 }
@@ -81,7 +89,7 @@ impl BuildSettings {
     }
 }
 
-/// A Python function that starts a pass over `(rows, ids or None)` on each call.
+/// A Python function that starts a pass over `(rows, numbers or None, text ids or None)` on each call.
 struct Chunks {
     passes: Py<PyAny>,
     dim: usize,
@@ -93,21 +101,28 @@ impl VectorSource for Chunks {
     }
 
     fn for_each_chunk(&self, visit: &mut dyn FnMut(Vectors<'_>) -> bbc::Result<()>) -> bbc::Result<()> {
-        let raised = |error: PyErr| bbc::Error::Source(Box::new(error));
-        let pass =
-            Python::attach(|py| Ok(self.passes.bind(py).call0()?.try_iter()?.unbind())).map_err(raised)?;
+        let pass = attached(|py| Ok(self.passes.bind(py).call0()?.try_iter()?.unbind()))?;
         // Each chunk is copied, so that the engine can work on it without the GIL.
-        let mut values = Vec::new();
-        loop {
-            let next = Python::attach(|py| {
-                let Some(chunk) = pass.bind(py).clone().next().transpose()? else { return Ok(None) };
-                let (rows, ids): (Floats<'_>, Option<Ids<'_>>) = chunk.extract()?;
-                rows.as_slice()?.clone_into(&mut values);
-                Ok(Some(ids.map(|ids| ids.as_slice().map(<[i64]>::to_vec)).transpose()?))
-            });
-            let Some(ids) = next.map_err(raised)? else { return Ok(()) };
-            let rows = Vectors::new(&values, self.dim)?;
-            visit(ids.as_deref().map_or(Ok(rows), |ids| rows.with_ids(ids))?)?;
+        let next = |py: Python<'_>| {
+            let Some(chunk) = pass.bind(py).clone().next().transpose()? else { return Ok(None) };
+            let (rows, ids, texts): (Floats<'_>, Option<Integers<'_>>, Option<Vec<PyBackedStr>>) =
+                chunk.extract()?;
+            let ids = ids.map(|ids| Result::Ok(copied(ids.as_slice()?)?)).transpose()?;
+            Ok(Some((copied(rows.as_slice()?)?, ids, texts)))
+        };
+        while let Some((values, ids, texts)) = attached(next)? {
+            let texts: Option<Vec<_>> =
+                texts.as_ref().map(|texts| texts.iter().map(|text| &**text).collect());
+            let rows =
+                ids.iter().try_fold(Vectors::new(&values, self.dim)?, |rows, ids| rows.with_ids(ids))?;
+            visit(texts.iter().try_fold(rows, |rows, texts| rows.with_text_ids(texts))?)?;
         }
+        Ok(())
     }
+}
+
+/// Runs `work` with the GIL, unless the interpreter has begun to exit.
+fn attached<T>(work: impl FnOnce(Python<'_>) -> Result<T>) -> bbc::Result<T> {
+    let result = Python::try_attach(work).ok_or(bbc::Error::Cancelled)?;
+    result.map_err(|error| bbc::Error::Source(Box::new(PyErr::from(error))))
 }

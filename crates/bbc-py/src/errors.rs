@@ -31,6 +31,12 @@ impl From<numpy::AsSliceError> for Error {
     }
 }
 
+impl From<bbc_storage::internal::Error> for Error {
+    fn from(error: bbc_storage::internal::Error) -> Self {
+        bbc::Error::from(error).into()
+    }
+}
+
 impl From<bbc::Error> for Error {
     fn from(error: bbc::Error) -> Self {
         let message = error.to_string();

@@ -1,12 +1,14 @@
-//! Users' vector files.
+//! Users' vector files, and their tables in memory.
 
 use std::path::{Path, PathBuf};
 
+use arrow_array::ffi_stream::{FFI_ArrowArrayStream, RecordBatchStreamReader};
 use bbc::FileSource;
 use bbc_io::ReadOptions;
 use numpy::{PyArray1, PyReadwriteArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
 
 use crate::arrays::shaped;
 use crate::call::{abandonable, watched};
@@ -30,6 +32,17 @@ fn taken() -> PyErr {
     PyValueError::new_err("a build has taken these files")
 }
 
+fn options(column: Option<String>, id_column: Option<String>) -> ReadOptions {
+    id_column
+        .into_iter()
+        .fold(column.into_iter().fold(ReadOptions::new(), ReadOptions::column), ReadOptions::id_column)
+}
+
+#[pyfunction]
+pub(crate) fn is_never_coordinate(name: &str) -> bool {
+    bbc_io::internal::is_never_coordinate(name)
+}
+
 #[pymethods]
 impl VectorFiles {
     #[new]
@@ -38,17 +51,36 @@ impl VectorFiles {
         paths: Vec<PathBuf>,
         column: Option<String>,
         id_column: Option<String>,
+        text_ids: bool,
     ) -> Result<Self> {
-        let mut options = ReadOptions::new();
-        if let Some(name) = column {
-            options = options.column(name);
-        }
-        if let Some(name) = id_column {
-            options = options.id_column(name);
-        }
+        let options = options(column, id_column).text_ids(text_ids);
         // Opening reads the whole of a text file.
         let files = abandonable(py, move || bbc_io::VectorFiles::open(paths, &options))??;
         Ok(Self(Some(FileSource::new(files))))
+    }
+
+    /// Takes over the stream in a capsule from `__arrow_c_stream__`.
+    #[staticmethod]
+    #[allow(unsafe_code)]
+    fn of_table(
+        capsule: &Bound<'_, PyCapsule>,
+        column: Option<String>,
+        id_column: Option<String>,
+    ) -> Result<Self> {
+        let pointer = capsule.pointer_checked(Some(c"arrow_array_stream"))?;
+        // SAFETY: a capsule of this name holds such a stream, by Arrow's PyCapsule interface. It is moved out while the GIL
+        // is held, and an empty one is left for the capsule to release.
+        let stream = unsafe { FFI_ArrowArrayStream::from_raw(pointer.as_ptr().cast()) };
+        let read = move || {
+            let unreadable = |error| PyValueError::new_err(format!("the table cannot be read: {error}"));
+            let batches = RecordBatchStreamReader::try_new(stream).map_err(unreadable)?;
+            Result::Ok(bbc_io::internal::in_memory("the table", batches, &options(column, id_column))?)
+        };
+        Ok(Self(Some(FileSource::new(capsule.py().detach(read)?))))
+    }
+
+    fn has_text_ids(&self) -> Result<bool> {
+        Ok(self.source()?.files().has_text_ids())
     }
 
     fn shape(&self) -> Result<(u64, usize)> {
@@ -103,7 +135,10 @@ impl VectorFiles {
         let mut chunks = files.chunks();
         while let Some(chunk) = chunks.next_chunk()? {
             let rows = shaped(py, chunk.values().to_vec(), &[chunk.rows(), files.dim()], files.dim())?;
-            visit.call1((rows, chunk.ids().map(|ids| PyArray1::from_slice(py, ids))))?;
+            match chunk.text_ids() {
+                Some(texts) => visit.call1((rows, texts))?,
+                None => visit.call1((rows, chunk.ids().map(|ids| PyArray1::from_slice(py, ids))))?,
+            };
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 //! The package converts and checks Python's values. This module takes only aligned, contiguous
 //! arrays of the right type, calls the engine without the GIL, and hands its results to NumPy.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod arrays;
 mod build;
@@ -11,8 +11,10 @@ mod call;
 mod errors;
 mod files;
 mod fork;
+mod ids;
 mod index;
 mod request;
+mod shards;
 mod shared;
 mod top_k;
 
@@ -23,15 +25,19 @@ mod native {
     #[pymodule_export]
     use crate::errors::FormatError;
     #[pymodule_export]
-    use crate::files::VectorFiles;
+    use crate::files::{VectorFiles, is_never_coordinate};
     #[pymodule_export]
     use crate::fork::{after_fork, before_fork};
     #[pymodule_export]
+    use crate::ids::{Selection, selection};
+    #[pymodule_export]
     use crate::index::Index;
     #[pymodule_export]
-    use crate::request::{Request, Selection};
+    use crate::request::{Request, Scope};
     #[pymodule_export]
-    use crate::top_k::{merge, top_k};
+    use crate::shards::{best_places, merge, seed_recall};
+    #[pymodule_export]
+    use crate::top_k::top_k;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

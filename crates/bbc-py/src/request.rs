@@ -1,38 +1,65 @@
 //! The arguments of a search.
 
+use bbc::internal::{SelectedIds, selected_ids};
 use bbc::{Method, SearchOptions};
 use pyo3::prelude::*;
 
 use crate::errors::Result;
+use crate::ids::{Selection, check_kind};
 
-/// A call that handles fewer values than this takes a fraction of a second.
-const SHORT_CALL_VALUES: f64 = 1e9;
+/// A call that handles fewer values than this takes a few hundredths of a second, if they are in memory.
+const SHORT_CALL_VALUES: f64 = 1e8;
 
-/// Whether a call that visits `rows` rows of `dim` values is sure to end before Ctrl-C would be missed.
+/// Whether a call that visits `rows` rows of `dim` values is likely to end before Ctrl-C would be missed.
 pub(crate) fn is_short(rows: f64, dim: usize) -> bool {
     // Collecting and ordering a row costs about as much as reading this many values.
     const ROW_OVERHEAD: usize = 64;
     rows * (dim + ROW_OVERHEAD) as f64 <= SHORT_CALL_VALUES
 }
 
-/// Ids that `Index.select` has prepared, to pass as `allow` or `deny`.
-#[pyclass(frozen, module = "bbc")]
-pub(crate) struct Selection(pub(crate) bbc::Selection);
+/// What all kinds of search take.
+#[pyclass(frozen, module = "bbc._native")]
+#[derive(Clone)]
+pub(crate) struct Scope {
+    pub(crate) recall: f64,
+    pub(crate) allow: Option<bbc::Selection>,
+    pub(crate) deny: Option<bbc::Selection>,
+    pub(crate) threads: Option<usize>,
+}
 
 #[pymethods]
-impl Selection {
-    fn __len__(&self) -> usize {
-        self.0.len()
-    }
-
-    fn __repr__(&self) -> String {
-        format!("<bbc.Selection: {} ids>", self.0.len())
+impl Scope {
+    #[new]
+    fn new(recall: f64, allow: Option<&Selection>, deny: Option<&Selection>, threads: Option<usize>) -> Self {
+        Self { recall, allow: allow.map(|ids| ids.0.clone()), deny: deny.map(|ids| ids.0.clone()), threads }
     }
 }
+
+impl Scope {
+    pub(crate) fn check_kinds(&self, index: &bbc::Index) -> Result<()> {
+        let check = |ids| check_kind(index, matches!(selected_ids(ids), SelectedIds::Texts(_)), ids.len());
+        self.allow.iter().chain(&self.deny).try_for_each(check)
+    }
+}
+
+/// Gives a scope to any of the engine's options that have one.
+macro_rules! scoped {
+    ($options:expr, $scope:expr) => {{
+        let options = $scope.allow.iter().fold($options, |options, ids| options.allow(ids));
+        $scope
+            .deny
+            .iter()
+            .fold(options, |options, ids| options.deny(ids))
+            .recall($scope.recall)
+            .threads($scope.threads)
+    }};
+}
+pub(crate) use scoped;
 
 #[pyclass(frozen, module = "bbc._native")]
 pub(crate) struct Request {
     pub(crate) options: SearchOptions,
+    pub(crate) scope: Scope,
     k: usize,
     may_read_every_vector: bool,
 }
@@ -40,28 +67,26 @@ pub(crate) struct Request {
 #[pymethods]
 impl Request {
     #[new]
-    #[allow(clippy::too_many_arguments, reason = "they are the arguments of `Index.search`")]
     fn new(
         k: usize,
-        recall: f64,
+        scope: &Scope,
         nprobe: Option<usize>,
         exact: bool,
-        allow: Option<&Selection>,
-        deny: Option<&Selection>,
         method: &str,
         candidates: Option<usize>,
-        threads: Option<usize>,
     ) -> Result<Self> {
         let method = method.parse()?;
-        let mut options = SearchOptions::top(k).recall(recall).nprobe(nprobe).exact(exact);
-        options = options.method(method).candidates(candidates).threads(threads);
-        if let Some(ids) = allow {
-            options = options.allow(&ids.0);
-        }
-        if let Some(ids) = deny {
-            options = options.deny(&ids.0);
-        }
-        Ok(Self { options, k, may_read_every_vector: recall >= 1.0 || method != Method::Auto })
+        let options = scoped!(SearchOptions::top(k), scope)
+            .nprobe(nprobe)
+            .exact(exact)
+            .method(method)
+            .candidates(candidates);
+        Ok(Self {
+            options,
+            scope: scope.clone(),
+            k,
+            may_read_every_vector: scope.recall >= 1.0 || method != Method::Auto,
+        })
     }
 }
 

@@ -23,20 +23,22 @@ impl SharedIndex {
     }
 
     /// Runs `work` beside other readers. If it `is_short` and need not wait, it saves the cost of a
-    /// thread by running on this one, where Ctrl-C cannot stop it.
+    /// thread by running on this one, where Ctrl-C cannot stop it. If it drags on there, as with a cold disk, it starts again.
     pub(crate) fn read<T: Send>(
         &self,
         py: Python<'_>,
+        report: Report,
         is_short: impl Fn(&Index) -> bool + Sync,
         work: impl Fn(&Index, &Call) -> Result<T> + Sync,
     ) -> Result<T> {
         let direct = py.detach(|| {
             let _visit = Visit::try_begin()?;
             let index = if self.turnstile.is_locked() { None } else { self.index.try_read() }?;
-            is_short(&index).then(|| work(&index, &Call::default()))
+            let call = is_short(&index).then(Call::brief)?;
+            Some(work(&index, &call)).filter(|result| result.is_ok() || call.check().is_ok())
         });
         direct.unwrap_or_else(|| {
-            watched(py, None, |call| {
+            watched(py, report, |call| {
                 let _visit = Visit::begin(call)?;
                 let turn = call.wait(|| self.turnstile.try_lock_for(POLL))?;
                 let index = self.index.read();

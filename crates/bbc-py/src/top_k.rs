@@ -1,18 +1,20 @@
 //! The collector on NumPy arrays.
 
 use bbc::Order;
-use bbc_collector::internal::top_k_by_id;
+use bbc_storage::internal::{check_room, reserve};
 use numpy::prelude::*;
-use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::arrays::{Array, Floats, Ids, shaped};
+use crate::arrays::{Array, Floats, shaped};
 use crate::call::{Call, watched};
 use crate::errors::Result;
 use crate::request::is_short;
 
-fn order(largest: bool) -> Order {
+/// About the most that the collector and the sort take for each of the k.
+const WORKING_BYTES: usize = 80;
+
+pub(crate) fn order(largest: bool) -> Order {
     if largest { Order::Largest } else { Order::Smallest }
 }
 
@@ -29,6 +31,10 @@ pub(crate) fn top_k<'py>(
     let k = k.min(width);
     let work = |call: &Call| {
         let (mut all_scores, mut all_positions) = (Vec::new(), Vec::new());
+        let room = if values.len() > width { values.len() / width * k } else { 0 };
+        reserve(&mut all_scores, room)?;
+        reserve(&mut all_positions, room)?;
+        check_room(WORKING_BYTES * k)?;
         for (row, values) in values.chunks(width.max(1)).enumerate() {
             call.check()?;
             let (scores, positions) =
@@ -54,20 +60,5 @@ pub(crate) fn top_k<'py>(
 
 /// Spares the only row of a 1-D array a copy.
 fn append<T>(all: &mut Vec<T>, mut row: Vec<T>) {
-    if all.is_empty() { *all = row } else { all.append(&mut row) }
-}
-
-/// The positions of the top k of several shards' results, with equal scores ordered by id.
-#[pyfunction]
-pub(crate) fn merge<'py>(
-    py: Python<'py>,
-    scores: PyReadonlyArray1<'_, f32>,
-    ids: Ids<'_>,
-    k: usize,
-    largest: bool,
-) -> Result<Bound<'py, PyArray1<isize>>> {
-    let (scores, ids) = (scores.as_slice()?, ids.as_slice()?);
-    let merged = py.detach(|| top_k_by_id(scores, ids, k, order(largest)));
-    let positions = merged.map_err(|nan| PyValueError::new_err(nan.to_string()))?;
-    Ok(PyArray1::from_iter(py, positions.into_iter().map(|position| position as isize)))
+    if all.capacity() == 0 { *all = row } else { all.append(&mut row) }
 }

@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::header::{FORMAT_VERSION, Header};
 use crate::rows::PAGE;
 
-const MAGIC: [u8; 8] = *b"\x89BBCIDX\n";
+pub const MAGIC: [u8; 8] = *b"\x89BBCIDX\n";
 pub(crate) const VERSION_OFFSET: usize = MAGIC.len();
 /// Each record has a disk sector of its own.
 pub(crate) const RECORD_OFFSETS: [usize; 2] = [3072, 3584];

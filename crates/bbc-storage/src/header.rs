@@ -30,6 +30,8 @@ pub mod names {
     const RECALLS: &str = "recalls";
     pub const RUNS: &str = "runs";
     pub const REMOVED: &str = "removed";
+    /// The two sections of each segment that an index with text ids has.
+    pub const TEXTS: [&str; 2] = ["text_ends", "text"];
     pub const MISS_RATIOS: &str = "miss_ratios";
     pub const QUERIES: &str = "queries";
     pub const LISTS: &str = "lists";
@@ -51,6 +53,7 @@ pub mod names {
         TABLES
             .into_iter()
             .chain(Column::ALL.map(of_column))
+            .chain(TEXTS)
             .chain([RECALLS, RUNS, REMOVED])
             .any(|known| known == name)
     }

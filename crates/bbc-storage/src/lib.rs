@@ -19,6 +19,7 @@ mod pager;
 mod replace;
 mod rows;
 mod slots;
+mod texts;
 mod update;
 
 /// What the other `bbc` crates build on. Outside the compatibility promise.
@@ -26,16 +27,19 @@ mod update;
 pub mod internal {
     pub use same_file::Handle;
 
-    pub use crate::commit::FileState;
+    pub use crate::commit::{FileState, MAGIC};
     pub use crate::encoding::Encoding;
     pub use crate::error::{Error, Result};
     pub use crate::header::{FORMAT_VERSION, Header, ListRecord, Run, Section, SectionWriter, names};
     pub use crate::huge_writes::HugeWrites;
     pub use crate::lock::Lock;
-    pub use crate::memory::{Access, Image, allocate, return_free_memory, zeroed};
+    pub use crate::memory::{
+        Access, Image, allocate, check_room, copied, reserve, return_free_memory, zeroed,
+    };
     pub use crate::pager::Pager;
     pub use crate::replace::{Replacement, folder_of, require_regular_file, resolve};
     pub use crate::rows::{Column, Ids, PAGE, RowStore, RowsMut, Segment, Widths, check_row_count};
     pub use crate::slots::{Slot, SlotSet, blocks_of};
+    pub use crate::texts::{TextEntry, Texts};
     pub use crate::update::{Disk, Update};
 }

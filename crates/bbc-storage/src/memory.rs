@@ -111,3 +111,28 @@ pub fn zeroed<T: bytemuck::Zeroable>(rows: usize, columns: usize) -> Result<Vec<
     let values = rows.checked_mul(columns).and_then(|len| bytemuck::try_zeroed_vec(len).ok());
     values.ok_or(Error::OutOfMemory(rows as u128 * columns as u128 * size_of::<T>() as u128))
 }
+
+/// Room for `more` values, or an error in place of an abort.
+pub fn reserve<T>(values: &mut Vec<T>, more: usize) -> Result<()> {
+    let bytes = (values.len() as u128 + more as u128) * size_of::<T>() as u128;
+    values.try_reserve(more).map_err(|_| Error::OutOfMemory(bytes))
+}
+
+/// A copy, or an error in place of an abort.
+pub fn copied<T: Copy>(values: &[T]) -> Result<Vec<T>> {
+    let mut copy = Vec::new();
+    reserve(&mut copy, values.len())?;
+    copy.extend_from_slice(values);
+    Ok(copy)
+}
+
+/// Fails unless so many more bytes can be had now. It stands before work that allocates in many places, each of which
+/// would abort. No page is touched.
+pub fn check_room(bytes: usize) -> Result<()> {
+    /// Less is not worth a system call: a process that lacks it has no time left anyway.
+    const MIN_CHECKED_BYTES: usize = 1 << 20;
+    match bytes < MIN_CHECKED_BYTES || MmapMut::map_anon(bytes).is_ok() {
+        true => Ok(()),
+        false => Err(Error::OutOfMemory(bytes as u128)),
+    }
+}

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-/// A new file beside its destination. Dropping it removes it.
+/// A new file beside its destination, with the owner, group and mode of the file there. Dropping it removes it.
 pub struct Replacement {
     temporary: NamedTempFile,
     destination: PathBuf,
@@ -19,7 +19,15 @@ pub fn folder_of(path: &Path) -> io::Result<PathBuf> {
 
 /// Follows links, so that the file is replaced and not a link to it.
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
-    fs::canonicalize(path).or_else(|_| std::path::absolute(path))
+    /// As many as Linux follows.
+    const MAX_LINKS: usize = 40;
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..MAX_LINKS {
+        // A link may lead to a file that is yet to be written.
+        let Ok(target) = fs::read_link(&path) else { return Ok(fs::canonicalize(&path).unwrap_or(path)) };
+        path = path.parent().unwrap_or(&path).join(target);
+    }
+    fs::canonicalize(path)
 }
 
 pub fn require_regular_file(metadata: &fs::Metadata) -> io::Result<()> {
@@ -28,6 +36,17 @@ pub fn require_regular_file(metadata: &fs::Metadata) -> io::Result<()> {
         false if metadata.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
         false => Err(io::Error::other("not a regular file")),
     }
+}
+
+/// Only root may give a file away, but its owner may still choose among their groups.
+fn take_over_access(file: &File, old: &fs::Metadata) -> io::Result<()> {
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::{MetadataExt, fchown};
+        let _ =
+            fchown(file, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(file, None, Some(old.gid())));
+    }
+    file.set_permissions(old.permissions())
 }
 
 impl Replacement {
@@ -39,13 +58,18 @@ impl Replacement {
         let temporary =
             tempfile::Builder::new().prefix(".bbc-").suffix(".tmp").make_in(folder_of(path)?, create)?;
         if let Some(old) = old {
-            temporary.as_file().set_permissions(old.permissions())?;
+            take_over_access(temporary.as_file(), &old)?;
         }
         Ok(Self { temporary, destination: resolve(path)? })
     }
 
     pub fn file(&self) -> &File {
         self.temporary.as_file()
+    }
+
+    /// Where the file lies until it is committed.
+    pub fn path(&self) -> &Path {
+        self.temporary.path()
     }
 
     /// Puts the new file in place for good, and returns it. `may_go_on` is asked once the file is on disk, which is the last

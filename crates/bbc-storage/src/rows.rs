@@ -6,6 +6,7 @@
 use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Piece, Rows};
 use memmap2::MmapMut;
@@ -66,7 +67,7 @@ const MIN_SPILLED_BYTES: usize = 256 << 20;
 #[derive(Debug)]
 pub struct RowStore {
     widths: Widths,
-    image: Image,
+    image: Arc<Image>,
     /// The first segment.
     image_ranges: [Range<usize>; 4],
     /// The other segments of each column.
@@ -80,7 +81,7 @@ pub struct RowStore {
 
 impl RowStore {
     /// The rows of the `first` segment of `image`, and of the `later` ones.
-    pub fn new(image: Image, widths: Widths, first: &Segment, later: &[Segment]) -> Self {
+    pub fn new(image: Arc<Image>, widths: Widths, first: &Segment, later: &[Segment]) -> Self {
         let (mut pieces, mut slots) = (<[Vec<Piece>; 4]>::default(), first.rows.next_multiple_of(BLOCK_ROWS));
         for segment in later {
             for ((pieces, range), width) in pieces.iter_mut().zip(&segment.ranges).zip(widths.0) {
@@ -114,7 +115,7 @@ impl RowStore {
         let mut memory = file.map_or_else(|| allocate(bytes), |file| map_new_file(file, bytes))?;
         fill(&mut memory)?;
         let image = file.map_or(Ok(Image::Owned(memory)), Image::map)?;
-        Ok(Self::new(image, widths, &Segment { ranges, rows }, &[]))
+        Ok(Self::new(Arc::new(image), widths, &Segment { ranges, rows }, &[]))
     }
 
     #[inline]
@@ -141,7 +142,7 @@ impl RowStore {
     /// `None` if all rows are in memory.
     #[inline]
     pub fn pager(&self, column: Column) -> Option<Pager<'_>> {
-        match &self.image {
+        match &*self.image {
             Image::Mapped { scattered, .. } => {
                 Some(Pager::new(scattered, self.column(column, Access::Scattered)))
             }
@@ -191,6 +192,11 @@ impl RowStore {
     pub fn take(&mut self, count: usize) -> Range<u32> {
         self.slots += count;
         (self.slots - count) as u32..self.slots as u32
+    }
+
+    /// Gives back the slots that were taken after there were `slots`.
+    pub fn give_back_from(&mut self, slots: usize) {
+        self.slots = slots;
     }
 
     /// The slots after the image, to write.

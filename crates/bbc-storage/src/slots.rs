@@ -77,6 +77,11 @@ impl SlotSet {
         &self.counts
     }
 
+    #[inline]
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.masks[slot.index() / BLOCK_ROWS] >> (slot.index() % BLOCK_ROWS) & 1 == 1
+    }
+
     /// Makes room for this many slots and lists.
     pub fn grow(&mut self, slots: usize, lists: usize) {
         self.masks.resize(slots.div_ceil(BLOCK_ROWS), 0);

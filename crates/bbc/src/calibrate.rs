@@ -1,6 +1,9 @@
 //! Calibrating: holding searches for the caller's queries against exact ones.
 
+use std::sync::Arc;
+
 use bbc_rerank::internal::{Output, Target};
+use bbc_storage::internal::zeroed;
 
 use crate::api::{Error, MAX_MAGNITUDE, Result, Vectors, WorkOptions};
 use crate::data::Data;
@@ -22,19 +25,20 @@ pub(crate) fn calibrate(data: &mut Data, queries: Vectors<'_>, options: &WorkOpt
     }
     let count = queries.len().min(MAX_QUERIES);
     let row = |number: usize| &queries.values()[number * queries.len() / count * data.dim()..][..data.dim()];
-    recalibrate(data, (0..count).flat_map(row).copied().collect(), options)
-}
-
-/// Calibrates on `queries`, if there are any.
-pub(crate) fn recalibrate(data: &mut Data, queries: Vec<f32>, options: &WorkOptions) -> Result<()> {
-    let is_needed = !queries.is_empty() && data.len() >= MIN_CASCADE_ROWS;
-    let levels = if is_needed { measure(data, &queries, options)? } else { Vec::new() };
-    data.calibration = Calibration { levels, queries };
-    data.history.changes_since_calibration = 0;
+    let calibration = measure(data, (0..count).flat_map(row).copied().collect(), options)?;
+    options.progress.last_check()?;
+    (data.calibration, data.history.changes_since_calibration) = (calibration, 0);
     Ok(())
 }
 
-fn measure(data: &Data, queries: &[f32], options: &WorkOptions) -> Result<Vec<Level>> {
+/// The calibration on `queries`, of which there may be none.
+pub(crate) fn measure(data: &Data, queries: Arc<[f32]>, options: &WorkOptions) -> Result<Calibration> {
+    let is_needed = !queries.is_empty() && data.len() >= MIN_CASCADE_ROWS;
+    let levels = if is_needed { measure_levels(data, &queries, options)? } else { Vec::new() };
+    Ok(Calibration { levels, queries })
+}
+
+fn measure_levels(data: &Data, queries: &[f32], options: &WorkOptions) -> Result<Vec<Level>> {
     let ks = &KS[..KS.partition_point(|&k| k <= data.len() / 2)];
     let (progress, pool) = (&options.progress, GroupPool::default());
     let threads = options.thread_count(queries.len() / data.dim())?;
@@ -42,7 +46,7 @@ fn measure(data: &Data, queries: &[f32], options: &WorkOptions) -> Result<Vec<Le
     let search = |k: usize, plan: Plan| {
         let (target, output) = (Target::top(k), Output::Exact);
         let request = Request { data, eligible: &data.live, target, plan, output, progress, timed: false };
-        let mut costs = vec![0.0; queries.len() / data.dim() * k];
+        let mut costs = zeroed(queries.len() / data.dim(), k)?;
         let tasks = queries.chunks(data.dim()).zip(costs.chunks_mut(k));
         search::run(&request, &pool, tasks.map(|(query, costs)| Trial { query, costs }), (threads, MEMORY))?;
         progress.advance(1).map(|()| costs)

@@ -5,12 +5,12 @@ use std::path::Path;
 use bbc_rerank::internal::Output;
 
 use crate::api::{
-    AddOptions, BuildOptions, Metric, NeighborIds, Neighbors, OpenOptions, Quantizer, RangeOptions, Result,
-    SearchOptions, Selection, Store, VectorSource, Vectors, WorkOptions,
+    AddOptions, BuildOptions, Metric, MineOptions, Mined, NeighborIds, Neighbors, OpenOptions, Quantizer,
+    RangeOptions, Result, SearchOptions, SelectedIds, Selection, Store, VectorSource, Vectors, WorkOptions,
 };
 use crate::data::Data;
 use crate::search::GroupPool;
-use crate::{build, calibrate, change, file, search};
+use crate::{build, calibrate, change, file, mine, search};
 
 /// Vectors with ids, arranged for large-k search.
 ///
@@ -48,7 +48,8 @@ impl Index {
     /// Maps a saved index.
     ///
     /// The file may be saved to, replaced or deleted while it is open, and this index stays as it was. But no
-    /// other program may write into the file or shorten it.
+    /// other program may write into the file or shorten it, as `cp` onto it does: the system then ends the process with
+    /// SIGBUS. Copy to another name, and rename.
     ///
     /// # Errors
     /// If the file cannot be read, is no index, is damaged, or comes from a newer version.
@@ -152,7 +153,31 @@ impl Index {
     /// Prepares a set of ids to [`allow`](crate::SearchOptions::allow) or [`deny`](crate::SearchOptions::deny).
     /// Ids that are not in the index are ignored.
     pub fn select(&self, ids: &[i64]) -> Selection {
-        Selection::new(ids)
+        Selection::new(SelectedIds::Numbers(ids.to_vec()))
+    }
+
+    /// [`select`](Self::select) for text ids.
+    pub fn select_text(&self, ids: impl IntoIterator<Item = impl Into<String>>) -> Selection {
+        Selection::new(SelectedIds::Texts(ids.into_iter().map(Into::into).collect()))
+    }
+
+    /// Whether the rows were given [text ids](Vectors::with_text_ids). All other calls still take and return numbers,
+    /// which count the rows as they arrived. A row keeps its number until it is removed.
+    pub fn has_text_ids(&self) -> bool {
+        self.data.text_ids.is_some()
+    }
+
+    /// The text id of the row with this number, if it has one. Ask before the row is removed.
+    pub fn text_id(&self, id: i64) -> Option<&str> {
+        self.data.text_ids.as_ref()?.get(id)
+    }
+
+    /// The number of the row with this text id, if there is one. The first call reads all ids.
+    ///
+    /// # Errors
+    /// If the index has integer ids, or there is no memory for a table of its ids.
+    pub fn id_of(&self, text_id: &str) -> Result<Option<i64>> {
+        self.data.id_of(text_id)
     }
 
     /// The nearest rows to `query`, best first.
@@ -195,7 +220,25 @@ impl Index {
     /// # Errors
     /// If the query has the wrong length or a bad value, or an option is out of range.
     pub fn search_range(&self, query: &[f32], options: &RangeOptions) -> Result<Neighbors> {
-        search::range(&self.data, &self.groups, query, options)
+        Ok(self.search_range_batch(search::one_query(&self.data, query)?, options)?.remove(0))
+    }
+
+    /// [`search_range`](Self::search_range) for many queries, with one result for each.
+    ///
+    /// # Errors
+    /// As [`search_range`](Self::search_range), or if the results do not fit in memory.
+    pub fn search_range_batch(&self, queries: Vectors<'_>, options: &RangeOptions) -> Result<Vec<Neighbors>> {
+        search::range(&self.data, &self.groups, queries, options)
+    }
+
+    /// The best distinct rows for all `seeds` together: a data set of rows that are like them.
+    ///
+    /// The recall target is the share of the true set. Memory grows with the rows asked for, and not with the seeds.
+    ///
+    /// # Errors
+    /// If there are no seeds, they have the wrong length or a bad value, or an option is out of range.
+    pub fn mine(&self, seeds: Vectors<'_>, options: &MineOptions) -> Result<Mined> {
+        mine::mine(&self.data, &self.groups, seeds, options)
     }
 
     /// Measures the recall that queries like these get, so that searches can do less for them where they get too much,
@@ -217,7 +260,7 @@ impl Index {
     ///
     /// # Errors
     /// If the vectors have the wrong length or a bad value, or an id is repeated, or is already in the index
-    /// and not to be [replaced](AddOptions::replace).
+    /// and not to be [replaced](AddOptions::replace), or is of another kind than the index's.
     pub fn add(&mut self, vectors: Vectors<'_>, options: &AddOptions) -> Result<Vec<i64>> {
         change::add(&mut self.data, vectors, options)
     }

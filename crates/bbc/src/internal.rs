@@ -7,10 +7,15 @@ use bbc_rerank::internal::Output;
 use bbc_simd::internal::Candidates;
 use bbc_storage::internal::{Column, Disk, Lock};
 
-use crate::api::{BuildOptions, MAX_MAGNITUDE, Progress, Result, SearchOptions, Stats, Vectors, WorkOptions};
+pub use crate::api::SelectedIds;
+use crate::api::{
+    BuildOptions, MAX_MAGNITUDE, Mined, Progress, Result, SearchOptions, Selection, Stats, Vectors,
+    WorkOptions,
+};
 pub use crate::build::check_distinct;
 use crate::file::append_to;
 use crate::index::Index;
+pub use crate::mine::{best_places, seed_recall};
 use crate::search::{Probe, Query, Request, Routing, Scanner};
 
 /// Tells a save that the caller holds the `lock` on its file.
@@ -31,6 +36,31 @@ pub fn append(index: &Index, disk: &mut impl Disk) -> Result<bool> {
         return Ok(false);
     };
     Ok(append_to(&index.data, contents, disk, &Progress::new())?.is_some())
+}
+
+/// A selection that takes its ids without a copy.
+pub fn selection(ids: SelectedIds) -> Selection {
+    Selection::new(ids)
+}
+
+/// What a selection holds.
+pub fn selected_ids(selection: &Selection) -> &SelectedIds {
+    selection.ids()
+}
+
+/// Whether the index has never had a row, and so takes ids of either kind.
+pub fn takes_any_ids(index: &Index) -> bool {
+    index.data.history.highest_id.is_none()
+}
+
+/// The length of each result of a search with these options.
+pub fn result_width(index: &Index, options: &SearchOptions) -> Result<usize> {
+    crate::search::result_width(&index.data, options)
+}
+
+/// The rank of the last row that was mined by rank, counting from 1.
+pub fn mined_depth(mined: &Mined) -> usize {
+    mined.depth
 }
 
 /// Makes single queries record their [`stage_times`].
@@ -57,7 +87,7 @@ pub fn stage_times(stats: &Stats) -> [(&'static str, Duration); 6] {
 pub fn estimates(index: &Index, vector: &[f32], nprobe: usize) -> Result<Vec<Vec<f32>>> {
     Vectors::new(vector, vector.len())?.check(index.dim(), MAX_MAGNITUDE, 0)?;
     let options = SearchOptions::top(0).nprobe(nprobe);
-    let request = Request::new(&index.data, &options, Output::Ids, &index.data.live)?;
+    let request = Request::new(&index.data, &options, Output::Ids, (&index.data.live, 0))?;
     let (mut query, mut lists, mut scanner) = (Query::default(), Vec::new(), Scanner::default());
     query.prepare(&request, vector);
     Routing::default().nearest(&request, &mut query, nprobe, &mut lists);

@@ -15,6 +15,8 @@ mod file;
 
 mod calibrate;
 
+mod mine;
+
 mod search;
 
 mod data;
@@ -28,9 +30,9 @@ mod api;
 #[cfg(feature = "files")]
 pub use api::FileSource;
 pub use api::{
-    AddOptions, BuildOptions, Error, Method, Metric, NeighborIds, Neighbors, OpenOptions, Progress,
-    Quantizer, RangeOptions, Result, SearchOptions, Selection, Stats, Store, VectorSource, Vectors,
-    WorkOptions, simd_backend,
+    AddOptions, BuildOptions, Error, Exclusions, Method, Metric, MineBy, MineOptions, Mined, NeighborIds,
+    Neighbors, OpenOptions, Progress, Quantizer, RangeOptions, Result, SearchOptions, Selection, Stats,
+    Store, VectorSource, Vectors, WorkOptions, simd_backend,
 };
 pub use bbc_collector::{NanScore, Order, TopK, top_k};
 pub use file::FORMAT_VERSION;

@@ -1,11 +1,15 @@
 //! The threads of one call. None outlives it, so a forked child inherits no pool.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
+
+use bbc_storage::internal::check_room;
 
 use crate::api::{Error, Progress, Result, WorkOptions};
 
 /// More threads than this cannot help, and might not start.
 const MAX_THREADS: usize = 1024;
+/// What Rust gives a new thread.
+const STACK_BYTES: usize = 2 << 20;
 
 impl WorkOptions {
     /// The threads for this many independent tasks.
@@ -21,7 +25,7 @@ impl WorkOptions {
 
 /// What a call that changes rows works with.
 pub(crate) struct Workers {
-    pool: Arc<rayon::ThreadPool>,
+    pool: rayon::ThreadPool,
     pub(crate) progress: Progress,
 }
 
@@ -29,14 +33,10 @@ impl Workers {
     /// Threads for about this many rows.
     pub(crate) fn new(options: &WorkOptions, rows: usize) -> Result<Self> {
         let threads = options.thread_count(rows.div_ceil(64))?;
+        check_room(threads * STACK_BYTES)?;
         let pool =
             rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(std::io::Error::other)?;
-        Ok(Self { pool: Arc::new(pool), progress: options.progress.clone() })
-    }
-
-    /// The same threads, for work that must not be cancelled.
-    pub(crate) fn unwatched(&self) -> Self {
-        Self { pool: self.pool.clone(), progress: Progress::new() }
+        Ok(Self { pool, progress: options.progress.clone() })
     }
 
     /// Runs `work` with these threads as the current rayon pool.

@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 
 from .. import _native
 from .._types import Neighbors
+from ._shard import Answer, numbers_of
 
 Requests: TypeAlias = dict[tuple[int, int], list[int]]
 """For a shard and a number of rows, the queries that want that many from it."""
 
-Ask: TypeAlias = Callable[[Requests], list[Neighbors]]
+Ask: TypeAlias = Callable[[Requests], list[Answer]]
 """Gives a batch of results for each request."""
 
 
@@ -41,7 +42,7 @@ def gather(ask: Ask, queries: int, k: int, shards: int, largest: bool) -> list[N
     requests: Requests = {(shard, first): list(range(queries)) for shard in range(shards)}
     while requests:
         for ((shard, _), askers), answer in zip(requests.items(), ask(requests), strict=True):
-            for query, scores, ids, recall in zip(askers, *answer, answer.recall, strict=True):
+            for query, scores, ids, recall in zip(askers, answer.scores, answer.ids, answer.recall, strict=True):
                 parts[query][shard] = Neighbors(scores, ids, recall=recall)
         answered = sorted(set().union(*requests.values()))
         requests = defaultdict(list)
@@ -57,7 +58,7 @@ def _merge(parts: list[Neighbors], asked: list[int], k: int, largest: bool) -> t
     """The top k of the shards' rows, and how many to ask of each shard that may hold more of it."""
     scores = np.concatenate([part.scores for part in parts])
     ids = np.concatenate([part.ids for part in parts])
-    best = _native.merge(scores, ids, k, largest)
+    best = _native.merge(scores, numbers_of(ids), k, largest)
     rank = np.full(len(ids), k)
     rank[best] = np.arange(len(best))
 

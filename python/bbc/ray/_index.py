@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ray
-from numpy.typing import ArrayLike
 
-from .. import _convert
-from .._index import Index
+from .. import _convert, _ids
+from .._index import Filter, Index
 from .._native import Selection
-from .._types import Floats, Ids, IdsLike, Metric, Neighbors, Quantizer, Store, StrPath
+from .._progress import progress_bar
+from .._types import ExcludeLike, Floats, Ids, Metric, MineBy, Mined, Neighbors, Quantizer, Store, StrPath, VectorsLike
 from ._build import Settings, build_shards
 from ._gather import Requests, gather
 from ._layout import Manifest, group_by_shard
-from ._shards import Answer, Shards
+from ._mine import mine_by_rank
+from ._shard import Answer
+from ._shards import Call, Shards, node_cpus
 
 if TYPE_CHECKING:
     from ray.data import Dataset
@@ -81,12 +84,13 @@ class ShardedIndex:
             dataset: A Ray Dataset, or files or folders that all nodes see, in Parquet or any other
                 format that `bbc.read_vectors` reads.
             column: The column that holds the vectors. Files that have only one such column need none.
-            id_column: A column of distinct integers. By default the ids are the row numbers, across
-                the files in natural order or in the order of the Dataset.
+            id_column: A column of distinct integers or strings. By default the ids are the row numbers,
+                across the files in natural order or in the order of the Dataset.
             shards: The number of shards.
             path: A folder that all nodes see. An index in it is replaced only once the new one is whole.
             nlist: The number of lists in each shard.
-            threads: The CPUs that build each shard; by default its share of the cluster's.
+            threads: The CPUs that build each shard; by default its share of the cluster's. If so many
+                do not come free, the shard reserves fewer.
 
         The other arguments are those of `bbc.Index.build_file`.
         """
@@ -115,8 +119,8 @@ class ShardedIndex:
             threads: The threads of each actor; by default its share of the cluster's CPUs.
             timeout: The seconds that an actor may take to start or restart before its shard counts
                 as lost. It does not limit a search.
-            actor_options: Ray's options for each actor. By default they are spread over the nodes
-                and reserve no resources.
+            actor_options: Ray's options for each actor. By default they reserve no resources, and are
+                spread evenly over the nodes that have CPUs.
 
         Raises:
             ShardError: If a shard's file is missing or damaged, or its actor does not start.
@@ -134,13 +138,15 @@ class ShardedIndex:
 
     def search(
         self,
-        queries: ArrayLike,
+        queries: VectorsLike,
         k: int,
         *,
         recall: float = 0.95,
         exact: bool = True,
-        allow: IdsLike | None = None,
-        deny: IdsLike | None = None,
+        allow: Filter = None,
+        deny: Filter = None,
+        exclude: ExcludeLike | None = None,
+        progress: bool | None = None,
     ) -> Neighbors:
         """As `bbc.Index.search`, over all shards.
 
@@ -149,43 +155,72 @@ class ShardedIndex:
         Raises:
             ShardError: If a shard stays lost. A result is never partial.
         """
-        if not self._shards.actors:
-            raise ValueError("the index is closed")
         array = _convert.vectors("queries", queries)
         # An index without rows refuses bad input just as the shards would.
-        self._blank.search(array, k, recall=recall)
-        k = min(_convert.count("k", k), len(self))
-        filters = list(zip(self._send_ids("allow", allow), self._send_ids("deny", deny), strict=True))
+        self._blank.search(array, k, recall=recall, progress=False)
+        k, batch = min(_convert.count("k", k), len(self)), np.atleast_2d(array)
+        filters = self._filters(allow, deny)
+        excluded = None if exclude is None else self._deal_exclusions(_ids.exclusions(exclude, array))
 
-        batch = np.atleast_2d(array)
-        if k == 0 or len(batch) == 0:
-            shape = (*array.shape[:-1], k)
-            return Neighbors(np.empty(shape, np.float32), np.empty(shape, np.int64), recall=1.0)
-        estimates = np.empty(len(batch), np.float32)
-        step = max(1, min(_BLOCK_QUERIES, _BLOCK_ROWS // k))
-        found = None
-        for start in range(0, len(batch), step):
-            block = self._search_block(batch[start : start + step], k, recall, filters)
-            if found is None:
-                shape = (len(batch), len(block[0].ids))
-                found = Neighbors(np.empty(shape, np.float32), np.empty(shape, np.int64), recall=estimates)
-            for query, result in enumerate(block, start):
-                found.scores[query], found.ids[query] = result
-                estimates[query] = result.recall
-        assert found is not None
-        return found if array.ndim == 2 else Neighbors(found.scores[0], found.ids[0], recall=estimates)
+        scores, ids = np.empty((len(batch), k), np.float32), np.empty((len(batch), k), self._id_dtype)
+        estimates, width = np.ones(len(batch), np.float32), k
+        step = max(1, min(_BLOCK_QUERIES, _BLOCK_ROWS // max(1, k)))
+        with progress_bar(progress if array.ndim == 2 else False, "searched") as report:
+            for start in range(0, len(batch) if k else 0, step):
+                block = slice(start, start + step)
+                own = None if excluded is None else [lists[block] for lists in excluded]
+                for query, found in enumerate(self._search_block(batch[block], k, recall, filters, own), start):
+                    width = min(width, len(found.ids))
+                    scores[query, :width], ids[query, :width] = found.scores[:width], self._own_ids(found.ids[:width])
+                    estimates[query] = found.recall
+                if report and start + step < len(batch):
+                    report("searching", start + step, len(batch))
+        shape = (*array.shape[:-1], width)
+        scores, ids = (np.ascontiguousarray(whole[:, :width]).reshape(shape) for whole in (scores, ids))
+        return Neighbors(scores, ids, recall=estimates)
 
     def search_ids(
         self,
-        queries: ArrayLike,
+        queries: VectorsLike,
         k: int,
         *,
         recall: float = 0.95,
-        allow: IdsLike | None = None,
-        deny: IdsLike | None = None,
+        allow: Filter = None,
+        deny: Filter = None,
+        exclude: ExcludeLike | None = None,
+        progress: bool | None = None,
     ) -> Ids:
         """As `search`, but only the ids, in no promised order. It costs the same, since merging needs scores."""
-        return self.search(queries, k, recall=recall, allow=allow, deny=deny).ids
+        return self.search(queries, k, recall=recall, allow=allow, deny=deny, exclude=exclude, progress=progress).ids
+
+    def mine(
+        self,
+        seeds: VectorsLike,
+        n: int,
+        *,
+        by: MineBy = "rank",
+        recall: float = 0.95,
+        allow: Filter = None,
+        deny: Filter = None,
+        progress: bool | None = None,
+    ) -> Mined:
+        """As `bbc.Index.mine`, over all shards. They send little more than `n` rows.
+
+        Raises:
+            ShardError: If a shard stays lost. A result is never partial.
+        """
+        array = np.atleast_2d(_convert.vectors("seeds", seeds))
+        self._blank.mine(array, n, by=by, recall=recall, progress=False)
+        n, filters = min(_convert.count("n", n), len(self)), self._filters(allow, deny)
+        if n == 0:
+            return Mined(np.empty(0, self._id_dtype), np.empty(0, np.float32), np.empty(0, np.int64))
+        with progress_bar(progress, "mined") as report:
+            if by.lower() == "rank":
+                mined = mine_by_rank(self._shards, array, n, recall, filters, self.metric != "l2", self._count, report)
+            else:
+                mined = self._mine_by_score(ray.put(array), n, recall, filters)
+        self._count(queries=len(array))
+        return mined._replace(ids=mined.ids.astype(self._id_dtype, copy=False))
 
     def close(self) -> None:
         """Ends the actors. The files stay."""
@@ -200,6 +235,11 @@ class ShardedIndex:
     def metric(self) -> Metric:
         """What "near" means."""
         return self._manifest.metric
+
+    @property
+    def has_text_ids(self) -> bool:
+        """Whether the ids are strings."""
+        return self._manifest.text_ids
 
     @property
     def shards(self) -> int:
@@ -225,35 +265,73 @@ class ShardedIndex:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _send_ids(self, name: str, values: IdsLike | None) -> list[Any]:
-        """Each shard's part of a filter, put in Ray's object store once for all requests of a call."""
-        if values is None:
-            return [None] * self.shards
-        if isinstance(values, Selection):
-            raise TypeError(f"{name} must be an array of ids: a Selection cannot leave its process")
-        ids = _convert.id_array(name, values).ravel()
-        order, bounds = group_by_shard(ids, self.shards)
-        return [ray.put(part) for part in np.split(ids[order], bounds[1:-1])]
+    @property
+    def _id_dtype(self) -> type:
+        return object if self.has_text_ids else np.int64
 
-    def _search_block(self, queries: Floats, k: int, recall: float, filters: list[tuple[Any, Any]]) -> list[Neighbors]:
-        actors = self._shards.actors
+    def _own_ids(self, sent: Ids) -> Ids:
+        return sent["text"] if self.has_text_ids else sent
 
-        def ask(requests: Requests) -> list[Neighbors]:
-            calls = [
-                (shard, actors[shard].search.remote(queries[askers], rows, recall, *filters[shard]))
-                for (shard, rows), askers in requests.items()
-            ]
-            answers: list[Answer] = [self._shards.result(shard, call) for shard, call in calls]
-            self._count(
-                requests=sum(len(answer.ids) for answer in answers),
-                rows=sum(answer.ids.size for answer in answers),
-                shard_seconds=sum(answer.seconds for answer in answers),
+    def _deal(self, ids: Ids) -> list[Ids]:
+        """For each shard, the rising positions of its ids."""
+        if ids.size and _ids.is_text(ids) != self.has_text_ids:
+            raise TypeError(
+                "the index has text ids, but integers were given"
+                if self.has_text_ids
+                else "the index has integer ids, but text was given"
             )
-            return [Neighbors(answer.scores, answer.ids, recall=answer.recall) for answer in answers]
+        order, bounds = group_by_shard(ids, self.shards)
+        return np.split(order, bounds[1:-1])
 
-        found = gather(ask, len(queries), k, self.shards, largest=self.metric != "l2")
+    def _filters(self, allow: Filter, deny: Filter) -> list[tuple[Any, Any]]:
+        """Each shard's part of both, put in Ray's object store once for all requests of a call."""
+        if not self._shards.actors:
+            raise ValueError("the index is closed")
+
+        def send(name: str, values: Filter) -> list[Any]:
+            if values is None:
+                return [None] * self.shards
+            ids = _ids.id_array(name, values.__reduce__()[1][0] if isinstance(values, Selection) else values).ravel()
+            return [ray.put(ids[own]) for own in self._deal(ids)]
+
+        return list(zip(send("allow", allow), send("deny", deny), strict=True))
+
+    def _deal_exclusions(self, excluded: _ids.Exclusions) -> list[list[Ids]]:
+        """For each shard and query, the ids to leave out."""
+        parts = [(excluded.ids[own], np.searchsorted(own, excluded.bounds)) for own in self._deal(excluded.ids)]
+        return [[ids[start:end] for start, end in itertools.pairwise(bounds)] for ids, bounds in parts]
+
+    def _search_block(
+        self, queries: Floats, k: int, recall: float, filters: list[tuple[Any, Any]], excluded: list[list[Ids]] | None
+    ) -> list[Neighbors]:
+        def call(shard: int, rows: int, askers: list[int]) -> Call:
+            exclude = None if excluded is None else [excluded[shard][query] for query in askers]
+            return Call(shard, "search", (queries[askers], rows, recall, exclude, *filters[shard]))
+
+        found = self._gather(call, len(queries), k)
         self._count(queries=len(queries))
         return found
+
+    def _mine_by_score(self, seeds: object, n: int, recall: float, filters: list[tuple[Any, Any]]) -> Mined:
+        """A row's best score does not depend on other rows, so the shards' sets merge like the results of one query."""
+
+        def call(shard: int, rows: int, _: list[int]) -> Call:
+            return Call(shard, "mine_by_score", (seeds, rows, recall, *filters[shard]))
+
+        ((scores, rows),) = self._gather(call, 1, n)
+        return Mined(self._own_ids(rows["id"]).copy(), scores, rows["seed"].copy())
+
+    def _gather(self, call: Callable[[int, int, list[int]], Call], queries: int, k: int) -> list[Neighbors]:
+        def ask(requests: Requests) -> list[Answer]:
+            answers: list[Answer] = self._shards.ask(call(*wanted, askers) for wanted, askers in requests.items())
+            self._count(
+                requests=sum(len(answer.ids) for answer in answers),
+                rows=sum(len(ids) for answer in answers for ids in answer.ids),
+                shard_seconds=sum(answer.seconds for answer in answers),
+            )
+            return answers
+
+        return gather(ask, queries, k, self.shards, largest=self.metric != "l2")
 
     def _count(self, **more: Any) -> None:
         stats = self._stats
@@ -273,5 +351,5 @@ def _threads(threads: int | None, shards: int) -> int:
         raise ValueError("threads must be at least 1")
     if not ray.is_initialized():
         ray.init()
-    cpus = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
+    cpus = list(node_cpus().values()) or [1]
     return max(1, min(sum(cpus) // shards if threads is None else int(threads), max(cpus)))

@@ -7,22 +7,26 @@ Each build writes a folder of its own, so that replacing the manifest switches a
 from __future__ import annotations
 
 import dataclasses
+import errno
 import json
 import os
 import re
 import uuid
+import zlib
 from pathlib import Path
 from typing import get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._ids import is_text
 from .._native import FormatError
 from .._types import Ids, Metric
 
 _MANIFEST = "manifest.json"
 _FORMAT = "bbc-shards"
-_VERSION = 1
+# Version 2 adds text ids. Other indexes stay at version 1.
+_VERSION = 2
 
 
 def shard_of(ids: Ids, shards: int) -> NDArray[np.intp]:
@@ -30,8 +34,10 @@ def shard_of(ids: Ids, shards: int) -> NDArray[np.intp]:
 
     Each run of `shards` consecutive ids is dealt to all shards, starting at one that a hash picks.
     Row numbers thus spread exactly evenly, no order or period in the rows favours a shard, and a
-    repeated id meets itself in one shard, whose build refuses it.
+    repeated id meets itself in one shard, whose build refuses it. A text id stands for its CRC-32.
     """
+    if is_text(ids):
+        ids = np.fromiter((zlib.crc32(text.encode()) for text in ids), np.int64, len(ids))
     run, place = np.divmod(ids.view(np.uint64), np.uint64(shards))
     # The finaliser of SplitMix64.
     run = (run ^ run >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -63,6 +69,7 @@ class Manifest:
     dim: int
     metric: Metric
     rows: list[int]
+    text_ids: bool
 
     @classmethod
     def read(cls, folder: Path) -> Manifest:
@@ -73,25 +80,42 @@ class Manifest:
             fields = None
         if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
             raise FormatError(f"{path}: not the manifest of a sharded index")
-        if fields.get("version") != _VERSION:
+        if fields.get("version") not in range(1, _VERSION + 1):
             raise FormatError(
                 f"{path}: the manifest has version {fields.get('version')}, this bbc reads {_VERSION}; upgrade bbc"
             )
-        match fields:
-            case {"build": str(build), "dim": int(dim), "metric": metric, "rows": [_, *_] as rows} if (
+        match {"text_ids": False} | fields:
+            case {"build": str(build), "dim": int(dim), "metric": metric, "rows": [_, *_] as rows, "text_ids": bool(text)} if (
                 re.fullmatch("build-[0-9a-f]{32}", build)
                 and 1 <= dim <= 65_536
                 and metric in get_args(Metric)
                 and all(isinstance(count, int) and 0 <= count < 2**32 for count in rows)
             ):
-                return cls(build, dim, metric, list(rows))
+                return cls(build, dim, metric, list(rows), text)
         raise FormatError(f"{path}: the manifest is damaged")
 
     def write(self, folder: Path) -> None:
-        """Replaces the folder's manifest in one step."""
+        """Replaces the folder's manifest in one step, which is on the disk when this returns."""
         draft = folder / self.build / _MANIFEST
         with draft.open("w", encoding="utf-8") as file:
-            json.dump({"format": _FORMAT, "version": _VERSION, **dataclasses.asdict(self)}, file, indent=2)
+            json.dump({"format": _FORMAT, "version": _VERSION if self.text_ids else 1, **dataclasses.asdict(self)}, file, indent=2)
             file.flush()
             os.fsync(file.fileno())
+        # The build's folder must outlast a power cut before the manifest names it.
+        _sync_folder(folder)
         draft.replace(folder / _MANIFEST)
+        _sync_folder(folder)
+
+
+def _sync_folder(folder: Path) -> None:
+    if os.name != "posix":
+        return
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        # Some network file systems cannot sync a folder.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
+            raise
+    finally:
+        os.close(handle)

@@ -1,20 +1,21 @@
-"""The actors that hold the shards, and the driver's handle on them."""
+"""The driver's handle on the actors: where they run, and how long they are waited for."""
 
-import time
-from collections.abc import Mapping
+import random
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from .._index import Index
-from .._native import FormatError
-from .._types import Floats, Ids
 from ._layout import Manifest, shard_file
+from ._shard import Shard
 
 # A query that kills its actor, for want of memory say, must not be tried for ever.
 _RETRIES = 5
+# With any of these options, the user has said where the actors go.
+_PLACING = ("scheduling_strategy", "label_selector", "resources", "accelerator_type", "num_cpus", "num_gpus", "memory")
 
 
 class ShardError(OSError):
@@ -23,76 +24,90 @@ class ShardError(OSError):
     shard: int
 
 
-class Answer(NamedTuple):
-    scores: Floats
-    ids: Ids
-    recall: Floats
-    seconds: float
+class Call(NamedTuple):
+    shard: int
+    method: str
+    arguments: tuple[object, ...] = ()
+    keeps: bool = False
+    """Whether the method returns a pair, whose second half stays on its node. The result has a reference to it."""
 
 
-class _Shard:
-    """The actor. It opens its file on first use, since Ray never restarts an actor whose constructor failed."""
-
-    def __init__(self, path: Path, rows: int, mmap: bool, threads: int) -> None:
-        self._path, self._rows, self._mmap, self._threads = path, rows, mmap, threads
-        self._index: Index | None = None
-
-    def _opened(self) -> Index:
-        if self._index is None:
-            index = Index.open(self._path, mmap=self._mmap)
-            if len(index) != self._rows:
-                raise FormatError(f"it has {len(index)} rows, but the manifest says {self._rows}")
-            self._index = index
-        return self._index
-
-    def open(self) -> None:
-        self._opened()
-
-    def search(self, queries: Floats, k: int, recall: float, allow: Ids | None, deny: Ids | None) -> Answer:
-        index = self._opened()
-        start = time.process_time()
-        found = index.search(queries, k, recall=recall, allow=allow, deny=deny, threads=self._threads)
-        return Answer(found.scores, found.ids, found.recall, time.process_time() - start)
-
-    def ping(self) -> None:
-        """Runs on a thread of its own, so it returns even during a search."""
+def node_cpus() -> dict[str, int]:
+    """The CPUs of each living node that has any."""
+    cpus = {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]}  # type: ignore[no-untyped-call]
+    return {node: count for node, count in cpus.items() if count}
 
 
 class Shards:
-    """One actor for each shard, which Ray restarts when it dies."""
+    """One actor for each shard. Ray restarts one that dies on its node; if the node dies, the shard moves."""
 
     def __init__(
         self, folder: Path, manifest: Manifest, mmap: bool, threads: int, timeout: float, options: Mapping[str, Any]
     ) -> None:
         self._files = [shard_file(folder / manifest.build, shard) for shard in range(len(manifest.rows))]
-        self._timeout = timeout
-        defaults = {"num_cpus": 0, "scheduling_strategy": "SPREAD", "max_restarts": -1, "max_task_retries": _RETRIES}
-        actor: Any = ray.remote(concurrency_groups={"ping": 1})(_Shard)  # type: ignore[call-overload]
-        self.actors = [
-            actor.options(**{**defaults, **options}).remote(file, rows, mmap, threads)
-            for file, rows in zip(self._files, manifest.rows, strict=True)
-        ]
+        self._manifest, self._mmap, self._threads, self._timeout = manifest, mmap, threads, timeout
+        self._options = options
+        self._class: Any = ray.remote(concurrency_groups={"ping": 1})(Shard)  # type: ignore[call-overload]
+        self._nodes: dict[int, str] = {}
+        cpus = {} if any(options.get(name) for name in _PLACING) else node_cpus()
+        self.actors = [self._spawn(shard, cpus) for shard in range(len(self._files))]
         try:
-            for shard, opening in enumerate([actor.open.remote() for actor in self.actors]):
-                self.result(shard, opening)
+            self.ask(Call(shard, "open") for shard in range(len(self.actors)))
         except BaseException:
             self.close()
             raise
 
-    def result(self, shard: int, call: Any) -> Any:
-        """Waits for a call on a shard for as long as its actor shows signs of life."""
-        try:
-            while not ray.wait([call], timeout=min(1, self._timeout))[0]:
-                ping = self.actors[shard].ping.options(concurrency_group="ping").remote()
-                if not ray.wait([call, ping], timeout=self._timeout)[0]:
-                    raise GetTimeoutError(f"its actor has not run for {self._timeout:g} seconds")
-            return ray.get(call)
-        except RayError as error:
-            cause = error.cause if isinstance(error, RayTaskError) else error
-            reason = str(cause).strip().partition("\n")[0] or type(cause).__name__
-            lost = ShardError(f"shard {shard} ({self._files[shard]}) cannot answer: {reason}")
-            lost.shard = shard
-            raise lost from error
+    def _spawn(self, shard: int, cpus: dict[str, int]) -> Any:
+        """Starts an actor on the one of these nodes that has the fewest, since Ray spreads only what reserves resources."""
+        options = {"num_cpus": 0, "scheduling_strategy": "SPREAD", "max_restarts": -1, "max_task_retries": _RETRIES}
+        options |= self._options
+        if cpus:
+            taken = list(self._nodes.values())
+            self._nodes[shard] = min(cpus, key=lambda node: (taken.count(node), -cpus[node], random.random()))
+            options["scheduling_strategy"] = NodeAffinitySchedulingStrategy(self._nodes[shard], soft=False)
+        about = self._files[shard], self._manifest.rows[shard], self._manifest.text_ids
+        return self._class.options(**options).remote(*about, self._mmap, self._threads)
+
+    def ask(self, calls: Iterable[Call]) -> list[Any]:
+        """Makes the calls side by side, and gives their results in order."""
+        started = [(call, self.actors[call.shard], self._start(call)) for call in calls]
+        return [self._result(*each) for each in started]
+
+    def _start(self, call: Call) -> list[Any]:
+        method = getattr(self.actors[call.shard], call.method)
+        return list(method.options(num_returns=2).remote(*call.arguments)) if call.keeps else [method.remote(*call.arguments)]
+
+    def _result(self, call: Call, actor: Any, parts: list[Any]) -> Any:
+        shard = call.shard
+        while True:
+            try:
+                value = self._wait(actor, parts[0])
+                return (value, parts[1]) if call.keeps else value
+            except RayError as error:
+                if actor is self.actors[shard] and not self._move(shard):
+                    cause = error.cause if isinstance(error, RayTaskError) else error
+                    reason = str(cause).strip().partition("\n")[0] or type(cause).__name__
+                    lost = ShardError(f"shard {shard} ({self._files[shard]}) cannot answer: {reason}")
+                    lost.shard = shard
+                    raise lost from error
+            actor, parts = self.actors[shard], self._start(call)
+
+    def _wait(self, actor: Any, result: Any) -> Any:
+        """Waits for as long as the actor shows signs of life."""
+        while not ray.wait([result], timeout=min(1, self._timeout))[0]:
+            ping = actor.ping.options(concurrency_group="ping").remote()
+            if not ray.wait([result, ping], timeout=self._timeout)[0]:
+                raise GetTimeoutError(f"its actor has not run for {self._timeout:g} seconds")
+        return ray.get(result)
+
+    def _move(self, shard: int) -> bool:
+        """Starts the shard elsewhere, if its node has died and another is left."""
+        cpus = node_cpus()
+        if shard not in self._nodes or self._nodes[shard] in cpus or not cpus:
+            return False
+        ray.kill(self.actors[shard])
+        self.actors[shard] = self._spawn(shard, cpus)
+        return True
 
     def close(self) -> None:
         actors, self.actors = self.actors, []

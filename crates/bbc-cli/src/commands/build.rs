@@ -47,7 +47,7 @@ pub(super) struct Build {
 
 impl Build {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
-        let source = self.rows.open()?;
+        let source = self.rows.open(false)?;
         output::check(&self.output, input::paths(&source).chain(self.rows.ids_path()))?;
         let options = BuildOptions::new()
             .metric(self.metric.or(source.metric_hint()).unwrap_or_default())

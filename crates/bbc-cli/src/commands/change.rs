@@ -8,6 +8,7 @@ use bbc::internal::{check_distinct, saving_under};
 use bbc::{AddOptions, FileSource, Index, Progress, VectorSource, Vectors, WorkOptions};
 use indicatif::DecimalBytes;
 
+use crate::ids::IdColumn;
 use crate::input::{QueryFile, RowFiles};
 use crate::lock::{self, Lock};
 use crate::terminal::{note, watch};
@@ -87,7 +88,8 @@ pub(super) struct Add {
 
 impl Add {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
-        let source = self.rows.open()?;
+        // A pipe or a long file is read before the lock is taken.
+        let source = self.rows.open(Index::open(&self.index)?.has_text_ids())?;
         let mut edit = Edit::open(&self.index, threads)?;
         let before = edit.index.len();
         let added = watch(|progress| {
@@ -109,26 +111,42 @@ impl Add {
 
 /// Adds all rows, a part at a time. Returns their ids in rising order, and whether those were given.
 fn add_all(index: &mut Index, source: &FileSource, options: &AddOptions) -> bbc::Result<(Vec<i64>, bool)> {
-    let (mut values, mut given, mut added, mut has_ids) = (Vec::new(), Vec::new(), Vec::new(), false);
-    let mut add = |values: &mut Vec<f32>, given: &mut Vec<i64>| {
-        let part = Vectors::new(values, source.dim())?;
-        let part = if given.is_empty() { part } else { part.with_ids(given)? };
-        let ids = index.add(part, options).map_err(|error| source.restate_from(added.len() as u64, error))?;
-        added.extend(ids);
-        values.clear();
-        given.clear();
+    let (mut part, mut added, mut has_ids) = (Part::default(), Vec::new(), false);
+    let mut add = |part: Part| {
+        let texts: Vec<_> = part.texts.iter().map(String::as_str).collect();
+        let rows = match Vectors::new(&part.values, source.dim())? {
+            rows if !part.ids.is_empty() => rows.with_ids(&part.ids)?,
+            rows if !texts.is_empty() => rows.with_text_ids(&texts)?,
+            rows => rows,
+        };
+        added.extend(
+            index.add(rows, options).map_err(|error| source.restate_from(added.len() as u64, error))?,
+        );
         Ok(())
     };
     source.for_each_chunk(&mut |chunk| {
-        has_ids |= chunk.ids().is_some();
-        values.extend_from_slice(chunk.values());
-        given.extend_from_slice(chunk.ids().unwrap_or_default());
-        if values.len() < ADDED_VALUES { Ok(()) } else { add(&mut values, &mut given) }
+        has_ids |= chunk.ids().is_some() || chunk.text_ids().is_some();
+        part.values.extend_from_slice(chunk.values());
+        part.ids.extend_from_slice(chunk.ids().unwrap_or_default());
+        part.texts.extend(chunk.text_ids().unwrap_or_default().iter().map(|&text| text.to_owned()));
+        if part.values.len() < ADDED_VALUES { Ok(()) } else { add(std::mem::take(&mut part)) }
     })?;
-    add(&mut values, &mut given)?;
+    add(part)?;
     // With `--replace`, a later part would quietly replace the rows of an earlier one.
-    check_distinct(&mut added)?;
+    check_distinct(&mut added).map_err(|error| match error {
+        bbc::Error::DuplicateId { id, .. } if let Some(text) = index.text_id(id) => {
+            bbc::Error::InvalidArgument(format!("id {text:?} is used more than once; ids must be distinct"))
+        }
+        other => other,
+    })?;
     Ok((added, has_ids))
+}
+
+#[derive(Default)]
+struct Part {
+    values: Vec<f32>,
+    ids: Vec<i64>,
+    texts: Vec<String>,
 }
 
 #[derive(clap::Args)]
@@ -136,14 +154,17 @@ pub(super) struct Remove {
     /// The index file
     index: PathBuf,
 
-    /// A file of ids, such as a result of `bbc search`; unknown ids are ignored
+    /// A file of ids, such as a result of `bbc search`, or - for standard input; unknown ids are ignored
     ids: PathBuf,
+
+    #[command(flatten)]
+    column: IdColumn,
 }
 
 impl Remove {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
-        let ids = bbc_io::read_ids(&self.ids)?;
         let mut edit = Edit::open(&self.index, threads)?;
+        let ids = self.column.rows(&edit.index, &self.ids)?;
         let removed = edit.apply(|index, options| index.remove(&ids, options))?;
         let left = if removed == 0 { edit.index.len() } else { edit.save()?.len() };
         note(format_args!("Removed {}; {} has {}", rows(removed), self.index.display(), rows(left)));

@@ -6,6 +6,7 @@ mod demo;
 mod eval;
 mod eval_report;
 mod info;
+mod mine;
 #[cfg(test)]
 mod released;
 mod search;
@@ -35,6 +36,8 @@ enum Command {
     Build(build::Build),
     /// Find the k nearest rows of each query
     Search(search::Search),
+    /// Find the best distinct rows for all seeds together: a data set like them
+    Mine(mine::Mine),
     /// Measure recall and time against the true neighbours
     Eval(eval::Eval),
     /// Tune searches to queries like these
@@ -45,7 +48,7 @@ enum Command {
     Remove(change::Remove),
     /// Re-cluster an index after many changes
     Compact(change::Compact),
-    /// Describe an index
+    /// Describe an index, or show what would be read from a vector file
     Info(info::Info),
 }
 
@@ -58,6 +61,7 @@ impl CommandLine {
             Command::Demo(demo) => demo.run(threads),
             Command::Build(build) => build.run(threads),
             Command::Search(search) => search.run(threads),
+            Command::Mine(mine) => mine.run(threads),
             Command::Eval(eval) => eval.run(threads),
             Command::Calibrate(calibrate) => calibrate.run(threads),
             Command::Add(add) => add.run(threads),

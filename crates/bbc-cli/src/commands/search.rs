@@ -4,11 +4,13 @@ use std::io;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use bbc::internal::result_width;
 use bbc::{FileSource, Index, Method, SearchOptions, Stats, Vectors};
 use bbc_io::{ResultColumns, ResultWriter};
 use indicatif::ProgressBar;
 
 use super::{Detail, positive};
+use crate::ids::{self, Filters};
 use crate::input::{self, QueryFile, check_queries};
 use crate::terminal::{bar, cancellable, note};
 use crate::{interrupt, output};
@@ -25,7 +27,7 @@ pub(super) struct Search {
     #[arg(short)]
     k: usize,
 
-    /// The result file: .npy, .ivecs, .npz, .parquet, .csv or .tsv [default: TSV on standard output]
+    /// The result file: .npy, .ivecs, .npz, .parquet, .arrow, .csv or .tsv [default: TSV on standard output]
     #[arg(short, long, value_name = "OUT")]
     output: Option<PathBuf>,
 
@@ -48,13 +50,16 @@ pub(super) struct Search {
     #[arg(long, value_name = "N", value_parser = positive)]
     candidates: Option<usize>,
 
-    /// Return only rows whose ids are in this file
-    #[arg(long, value_name = "FILE")]
-    allow: Option<PathBuf>,
+    #[command(flatten)]
+    filters: Filters,
 
-    /// Return no row whose id is in this file
+    /// Ids that each query leaves out: a table of query and id, such as an earlier result
     #[arg(long, value_name = "FILE")]
-    deny: Option<PathBuf>,
+    exclude: Option<PathBuf>,
+
+    /// In CSV and TSV, put no apostrophe before text that a spreadsheet would run
+    #[arg(long)]
+    raw_text: bool,
 
     #[command(flatten)]
     queries: QueryFile,
@@ -89,43 +94,53 @@ impl Estimates {
 impl Search {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
         let index = Index::open(&self.index)?;
+        let id_files = || self.filters.paths().chain(self.exclude.as_deref());
+        self.queries.check_one_pipe(id_files())?;
         let queries = self.queries.open()?;
         if let Some(path) = &self.output {
-            let others = [&self.index].into_iter().chain(&self.allow).chain(&self.deny);
-            output::check(path, input::paths(&queries).chain(others.map(PathBuf::as_path)))?;
+            output::check(path, input::paths(&queries).chain(id_files()).chain([&*self.index]))?;
         }
-        let options = self.options(&index)?.threads(threads);
+        let read = |path| self.filters.column.rows_by_query(&index, path, queries.files().rows());
+        let excluded = self.exclude.as_deref().map(read).transpose()?;
+        let options = self.options(&index, excluded.as_deref())?.threads(threads);
         // A bad query fails the command before the first result is out.
         check_queries(&queries, &index, u64::MAX, |_| ())?;
 
-        let columns = if self.detail.ids_only { ResultColumns::Ids } else { ResultColumns::IdsAndScores };
-        let search = |writer| self.search_all(&index, &queries, options, writer);
+        let columns = match (index.has_text_ids(), self.detail.ids_only) {
+            (false, true) => ResultColumns::Ids,
+            (false, false) => ResultColumns::IdsAndScores,
+            (true, true) => ResultColumns::TextIds,
+            (true, false) => ResultColumns::TextIdsAndScores,
+        };
+        let create = if self.raw_text { ResultWriter::create_raw } else { ResultWriter::create };
+        let search = |writer| self.search_all(&index, (&queries, excluded.as_deref()), options, writer);
         match &self.output {
-            Some(path) => interrupt::defer(|| search(ResultWriter::create(path, columns)?)),
+            Some(path) => interrupt::defer(|| search(create(path, columns)?)),
             None => search(ResultWriter::tsv(io::stdout().lock(), columns)),
         }
     }
 
-    fn options(&self, index: &Index) -> Result<SearchOptions> {
-        let mut options = SearchOptions::top(self.k)
+    fn options(&self, index: &Index, excluded: Option<&[Vec<i64>]>) -> Result<SearchOptions> {
+        let (allow, deny) = self.filters.read(index)?;
+        let top = |k| {
+            deny.iter()
+                .fold(allow.iter().fold(SearchOptions::top(k), SearchOptions::allow), SearchOptions::deny)
+        };
+        // Every batch must give results of one length.
+        let k = excluded
+            .map_or(Ok(self.k), |all| result_width(index, &top(self.k).exclude(&all.iter().collect())))?;
+        Ok(top(k)
             .recall(self.recall)
             .nprobe(self.nprobe)
             .exact(!self.detail.approximate)
             .method(self.method)
-            .candidates(self.candidates);
-        if let Some(path) = &self.allow {
-            options = options.allow(&index.select(&bbc_io::read_ids(path)?));
-        }
-        if let Some(path) = &self.deny {
-            options = options.deny(&index.select(&bbc_io::read_ids(path)?));
-        }
-        Ok(options)
+            .candidates(self.candidates))
     }
 
     fn search_all(
         &self,
         index: &Index,
-        queries: &FileSource,
+        (queries, mut excluded): (&FileSource, Option<&[Vec<i64>]>),
         options: SearchOptions,
         mut writer: ResultWriter<'_>,
     ) -> Result<()> {
@@ -139,15 +154,19 @@ impl Search {
             queries.for_first_rows(u64::MAX, |_, chunk| {
                 for batch in chunk.values().chunks(batch_queries.saturating_mul(chunk.dim())) {
                     let batch = Vectors::new(batch, chunk.dim())?;
+                    let own = excluded.as_mut().and_then(|rest| rest.split_off(..batch.len()));
+                    let options =
+                        own.into_iter().fold(options.clone(), |all, own| all.exclude(&own.iter().collect()));
                     self.search_batch(index, batch, &options, &mut writer, &mut estimates)?;
                     bar.inc(batch.len() as u64);
                 }
                 Ok(())
             })
         })?;
-        // A closed pipe is recognised only inside the error of a source.
-        writer.finish().map_err(bbc::Error::from)?;
+        let guarded_cells = writer.guarded_cells();
+        writer.finish()?;
         drop(bar);
+        output::report_apostrophes(guarded_cells);
         estimates.report();
         Ok(())
     }
@@ -175,7 +194,10 @@ impl Search {
             interrupt::check()?;
             let row = query * k..(query + 1) * k;
             let scores = scores.as_ref().map(|scores| &scores[row.clone()]);
-            writer.write_query(&ids[row], scores)?;
+            match index.has_text_ids() {
+                true => writer.write_text_query(&ids::texts(index, &ids[row]), scores)?,
+                false => writer.write_query(&ids[row], scores)?,
+            }
         }
         Ok(())
     }

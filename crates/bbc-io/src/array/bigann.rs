@@ -6,16 +6,11 @@ use std::path::Path;
 
 use super::{Array, byte_size, size_mismatch};
 use crate::element::{Element, Scalar};
+use crate::format::RAW;
+use crate::table::Subject;
 use crate::{Error, Result};
 
 const HEADER_BYTES: u64 = 8;
-
-/// What the caller expects, which is all that tells floats from integers in a plain `.bin`.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Wanted {
-    Vectors,
-    Ids,
-}
 
 struct Header {
     shape: [u64; 2],
@@ -47,20 +42,20 @@ pub(crate) fn has_ground_truth_size(path: &Path) -> Result<bool> {
     Ok(path.metadata()?.len() > HEADER_BYTES && Header::read(path)?.is_ground_truth())
 }
 
-pub(crate) fn open(path: &Path, named: Option<Scalar>, wanted: Wanted) -> Result<Array> {
+/// The `subject` is all that tells floats from integers in a plain `.bin`.
+pub(crate) fn open(path: &Path, named: Option<Scalar>, subject: Subject<'_>) -> Result<Array> {
+    let wants_ids = !matches!(subject, Subject::Vectors(_));
     let header = Header::read(path)?;
     let array =
         |scalar| Array::contiguous(path, HEADER_BYTES, header.shape.to_vec(), Element::little(scalar));
-    let scalar = named.unwrap_or(if wanted == Wanted::Ids { Scalar::I32 } else { Scalar::F32 });
+    let scalar = named.unwrap_or(if wants_ids { Scalar::I32 } else { Scalar::F32 });
     if header.fits(scalar) {
         return Ok(array(scalar));
     }
     if header.is_ground_truth() && scalar.size() == 4 {
-        return match wanted {
-            Wanted::Ids => Ok(array(Scalar::I32)),
-            Wanted::Vectors => {
-                Err(Error::format("has the size of ground truth (ids and distances), not vectors"))
-            }
+        return match wants_ids {
+            true => Ok(array(Scalar::I32)),
+            false => Err(Error::format("has the size of ground truth (ids and distances), not vectors")),
         };
     }
     if named.is_none() && (header.fits(Scalar::U8) || header.fits(Scalar::F16)) {
@@ -69,6 +64,14 @@ pub(crate) fn open(path: &Path, named: Option<Scalar>, wanted: Wanted) -> Result
         ));
     }
     let [rows, dim] = header.shape;
+    let start = header.shape.map(|extent| (extent as u32).to_le_bytes());
+    let first_line = start.as_flattened().split(|&byte| byte == b'\n').next().unwrap_or_default();
+    if first_line.len() > 2 && first_line.iter().all(|&byte| byte.is_ascii_digit() || byte == b' ') {
+        return Err(Error::format(
+            "is in word2vec's binary format; convert it with \
+             numpy.save(OUT, gensim.models.KeyedVectors.load_word2vec_format(FILE, binary=True).vectors)",
+        ));
+    }
     let row_bytes = dim * scalar.size() as u64;
     if row_bytes > 0 && header.held % row_bytes == 0 && (1..rows).contains(&(header.held / row_bytes)) {
         let held = header.held / row_bytes;
@@ -77,5 +80,6 @@ pub(crate) fn open(path: &Path, named: Option<Scalar>, wanted: Wanted) -> Result
              {held} into its first four bytes"
         )));
     }
-    Err(size_mismatch(&header.shape, Element::little(scalar), header.held))
+    let mismatch = size_mismatch(&header.shape, Element::little(scalar), header.held);
+    Err(Error::format(format!("{mismatch}; {RAW}")))
 }

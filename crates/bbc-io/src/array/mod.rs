@@ -1,4 +1,4 @@
-//! Formats that store dense arrays. Each describes its arrays; this module turns them into vectors or ids.
+//! Formats that store dense arrays. Each describes its arrays; this module turns them into a table.
 
 pub(crate) mod bigann;
 pub(crate) mod hdf5;
@@ -11,11 +11,13 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
-use crate::columns::{self, Column, Holds};
-use crate::element::{Element, Scalar};
+use crate::element::Element;
 use crate::error::quoted;
-use crate::source::{Opener, RowReader, Source};
-use crate::{Error, MetricHint, ReadOptions, Result, Role};
+use crate::table::{Cell, Column, Form, Holds, Reader, Subject, Table, Visit};
+use crate::{Error, ErrorKind, MetricHint, Result, names};
+
+/// Bytes read at a time, which stay in the second-level cache.
+const BLOCK_BYTES: usize = 1 << 18;
 
 /// Deflate expands by at most 1,032 times, so a compressed array that claims more is damaged.
 const MAX_INFLATION: u64 = 1_100;
@@ -24,6 +26,11 @@ const MAX_INFLATION: u64 = 1_100;
 pub(crate) trait RowBytes: Send {
     /// Fills `out` with the next whole rows. The row of an error is counted from the first of them.
     fn fill(&mut self, out: &mut [u8]) -> Result<()>;
+
+    /// How much is best asked for at a time.
+    fn block_bytes(&self) -> usize {
+        BLOCK_BYTES
+    }
 }
 
 /// Rows that are stored just as they are wanted.
@@ -41,28 +48,57 @@ fn open_at(path: &Path, offset: u64) -> Result<File> {
     Ok(file)
 }
 
+type Opener<T> = Box<dyn Fn() -> Result<Box<T>> + Send + Sync>;
+type Texts = dyn Iterator<Item = Result<Vec<u8>>> + Send;
+
+enum Elements {
+    Numbers(Element, Opener<dyn RowBytes>),
+    Texts(Opener<Texts>),
+}
+
 /// An array whose shape has been checked against the size of its file.
 pub(crate) struct Array {
     shape: Vec<u64>,
-    element: Element,
-    open: Opener<dyn RowBytes>,
+    elements: Elements,
 }
 
 impl Array {
-    fn contiguous(path: &Path, offset: u64, shape: Vec<u64>, element: Element) -> Self {
-        let path = path.to_owned();
-        Self { shape, element, open: Box::new(move || Ok(Box::new(Contiguous(open_at(&path, offset)?)))) }
+    fn new(shape: Vec<u64>, element: Element, open: Opener<dyn RowBytes>) -> Self {
+        Self { shape: squeezed(shape), elements: Elements::Numbers(element, open) }
     }
 
-    fn holds(&self) -> Holds {
-        match (&self.shape[..], self.element.scalar.is_float()) {
-            ([_] | [_, 1], false) => Holds::Integer,
-            ([_], true) => Holds::Float,
-            ([_, _], true) => Holds::FloatList,
-            ([_, _], false) => Holds::IntegerList,
-            _ => Holds::Other,
-        }
+    fn contiguous(path: &Path, offset: u64, shape: Vec<u64>, element: Element) -> Self {
+        let path = path.to_owned();
+        Self::new(shape, element, Box::new(move || Ok(Box::new(Contiguous(open_at(&path, offset)?)))))
     }
+
+    fn width(&self) -> u64 {
+        self.shape.iter().skip(1).fold(1, |width, &extent| extent.saturating_mul(width))
+    }
+
+    fn column(&self, name: String) -> Column {
+        let holds = match (&self.elements, &self.shape[..]) {
+            (Elements::Texts(_), _) => Holds::Text,
+            (Elements::Numbers(element, _), [_, 1]) if !element.scalar.is_float() => Holds::Integer,
+            (Elements::Numbers(element, _), shape) => {
+                Holds::numbers(element.scalar.is_float(), shape.len().saturating_sub(1))
+            }
+        };
+        let rows = if self.width() == 0 && holds != Holds::FloatList {
+            0
+        } else {
+            self.shape.first().copied().unwrap_or(1)
+        };
+        Column { name, holds, rows, width: (self.shape.len() > 1).then(|| self.width()) }
+    }
+}
+
+/// Without the axes of length 1, the inner ones first, as long as there are more than two.
+fn squeezed(mut shape: Vec<u64>) -> Vec<u64> {
+    while let Some(axis) = shape.iter().rposition(|&extent| extent == 1).filter(|_| shape.len() > 2) {
+        shape.remove(axis);
+    }
+    shape
 }
 
 /// The bytes that an array takes, or `u64::MAX`, which no file holds.
@@ -76,176 +112,117 @@ fn size_mismatch(shape: &[u64], element: Element, held: u64) -> Error {
     Error::format(format!("{cause}: shape {shape:?} takes {needed} bytes, and it holds {held}"))
 }
 
-/// A named member of an archive. One that is of no use is an error only if it is chosen.
-pub(crate) struct Member {
-    column: Column,
-    array: Result<Array>,
+pub(crate) struct Contents {
+    /// A member that is of no use is an error only if it is chosen.
+    members: Vec<(String, Result<Array>)>,
+    metric: Option<String>,
 }
 
-impl Member {
-    fn new(name: String, array: Result<Array>) -> Self {
-        let holds = array.as_ref().map_or(Holds::Other, Array::holds);
-        Self { column: Column { name, holds }, array }
-    }
-
-    fn text(name: String) -> Self {
-        let array = Err(Error::usage(format!("{} holds text, not numbers", quoted(&name))));
-        Self { column: Column { name, holds: Holds::Text }, array }
+impl Contents {
+    pub(crate) fn one(array: Array) -> Self {
+        Self { members: vec![(String::new(), Ok(array))], metric: None }
     }
 }
 
-pub(crate) enum Contents {
-    One(Array),
-    Named { members: Vec<Member>, metric: Option<String> },
-}
-
-pub(crate) fn vectors(contents: Contents, options: &ReadOptions) -> Result<Source> {
-    let (members, metric) = match contents {
-        Contents::One(_) if options.id_column.is_some() => {
-            return Err(Error::usage(
-                "holds one array and so no id column; give the ids in a file of their own",
-            ));
+pub(crate) fn table(Contents { members, metric }: Contents, subject: Subject<'_>) -> Table {
+    let (mut columns, mut arrays, count) = (Vec::new(), Vec::new(), members.len());
+    for (name, mut array) in members {
+        let mut column = None;
+        if let (Ok(held @ Array { elements: Elements::Numbers(..), .. }), Subject::Vectors(options)) =
+            (&mut array, subject)
+        {
+            let is_named = options.column.as_ref().is_some_and(|wanted| wanted.eq_ignore_ascii_case(&name));
+            if count == 1
+                || is_named
+                || names::is_embedding(&name)
+                || ["train", "test"].contains(&name.as_str())
+            {
+                // Where vectors are expected, a flat array is one of them.
+                if let [dim] = held.shape[..] {
+                    held.shape = vec![dim.min(1), dim];
+                }
+                column = Some(held.column(name.clone())).filter(|column| column.holds == Holds::Integer);
+                column.iter_mut().for_each(|column| column.holds = Holds::IntegerList);
+            }
+            if held.shape.len() > 2 || (count == 1 && held.shape.is_empty()) {
+                column = Some(held.column(name.clone()));
+                array =
+                    Err(Error::format(format!("has shape {:?}; expected rows by dimensions", held.shape))
+                        .in_column(&name));
+            }
         }
-        Contents::One(array) => return source(array, None),
-        Contents::Named { members, metric } => (members, metric),
+        columns.push(column.unwrap_or_else(|| match &array {
+            Ok(array) => array.column(name),
+            Err(error) => {
+                let holds = if error.kind() == ErrorKind::Usage { Holds::Other } else { Holds::Damaged };
+                Column { name, holds, rows: 0, width: None }
+            }
+        }));
+        arrays.push(array);
+    }
+    let open = move |columns: &[usize]| -> Result<Box<dyn Reader>> {
+        let start = |&index: &usize| -> Result<_> {
+            let array = arrays[index].as_ref().map_err(Error::copy)?;
+            let stream = match &array.elements {
+                Elements::Numbers(element, open) => Stream::Numbers(*element, open()?),
+                Elements::Texts(open) => Stream::Texts(open()?),
+            };
+            Ok((stream, array.width() as usize))
+        };
+        Ok(Box::new(ArrayReader {
+            streams: columns.iter().map(start).collect::<Result<_>>()?,
+            bytes: Vec::new(),
+        }))
     };
-    let columns: Vec<Column> = members.iter().map(|member| member.column.clone()).collect();
-    let id = columns::id_column(&columns, options)?;
-    let chosen = choose(&members, &columns, options)?;
-    let (mut values, mut ids) = (None, None);
-    for (index, member) in members.into_iter().enumerate() {
-        if index == chosen {
-            values = Some(member.array?);
-        } else if Some(index) == id {
-            ids = Some(member.array?);
-        }
-    }
-    let values = values.filter(|_| id != Some(chosen)).ok_or_else(|| columns::no_vectors(&columns))?;
-    let mut source = source(values, ids)?;
-    if columns.len() > 1 && options.column.is_none() {
-        source.notes.push(format!("took the array {}", quoted(&columns[chosen].name)));
-    }
+    let mut table = Table::new(Form::Arrays, columns, Box::new(open));
     match metric.as_deref() {
-        Some("euclidean") => source.metric = Some(MetricHint::L2),
-        Some("angular" | "cosine") => source.metric = Some(MetricHint::Cosine),
-        Some("dot" | "ip") => source.metric = Some(MetricHint::InnerProduct),
-        Some(other) => source.notes.push(format!("its metric, {}, is not supported", quoted(other))),
+        Some("euclidean") => table.metric = Some(MetricHint::L2),
+        Some("angular" | "cosine") => table.metric = Some(MetricHint::Cosine),
+        Some("dot" | "ip") => table.metric = Some(MetricHint::InnerProduct),
+        Some(other) => table.notes.push(format!("its metric, {}, is not supported", quoted(other))),
         None => {}
     }
-    Ok(source)
+    table
 }
 
-fn choose(members: &[Member], columns: &[Column], options: &ReadOptions) -> Result<usize> {
-    if let Some(name) = &options.column {
-        return columns::by_name(columns, name);
-    }
-    let by_role = match options.role {
-        Role::Base => "train",
-        Role::Queries => "test",
-    };
-    if let Some(index) = columns.iter().position(|column| column.name == by_role) {
-        return Ok(index);
-    }
-    if columns.len() == 1 && !["train", "test"].contains(&columns[0].name.as_str()) {
-        return Ok(0);
-    }
-    if columns.iter().any(|column| ["train", "test"].contains(&column.name.as_str())) {
-        return columns::by_name(columns, by_role);
-    }
-    // A damaged member may be the one that was meant, so no other is taken in its place.
-    let is_damaged =
-        |member: &Member| member.array.as_ref().is_err_and(|e| e.kind() != crate::ErrorKind::Usage);
-    if let Some(index) = members.iter().position(is_damaged) {
-        return Ok(index);
-    }
-    columns::list_column(columns, options)?.ok_or_else(|| columns::no_vectors(columns))
-}
-
-fn source(values: Array, ids: Option<Array>) -> Result<Source> {
-    let (rows, dim) = match values.shape[..] {
-        [0] => (0, 0),
-        [dim] => (1, dim),
-        [rows, dim] => (rows, dim),
-        _ => return Err(Error::format(format!("has shape {:?}; expected rows by dimensions", values.shape))),
-    };
-    if let Some(ids) = ids.as_ref().filter(|ids| ids.shape[0] != rows) {
-        return Err(Error::format(format!("has {} ids for {rows} vectors", ids.shape[0])));
-    }
-    let open = move || -> Result<Box<dyn RowReader>> {
-        let ids = ids.as_ref().map(Decoder::new).transpose()?;
-        Ok(Box::new(ArrayReader { values: Decoder::new(&values)?, ids, dim: dim as usize }))
-    };
-    Source::new(rows, dim, Box::new(open))
-}
-
-pub(crate) fn ids(contents: Contents) -> Result<Vec<i64>> {
-    const BLOCK_IDS: u64 = 1 << 20;
-    let array = match contents {
-        Contents::One(array) => array,
-        Contents::Named { mut members, .. } => {
-            let mut columns: Vec<Column> = members.iter().map(|member| member.column.clone()).collect();
-            // Ids may have any shape, and a member that cannot be read has its own error to give.
-            for column in columns.iter_mut().filter(|column| column.holds == Holds::Other) {
-                column.holds = Holds::FloatList;
-            }
-            members.swap_remove(columns::only_id_column(&columns)?).array?
-        }
-    };
-    let mut ids = Vec::new();
-    if array.shape.contains(&0) {
-        return Ok(ids);
-    }
-    let rows = array.shape.first().copied().unwrap_or(1);
-    let width: u64 = array.shape.iter().skip(1).product();
-    let step = (BLOCK_IDS / width).max(1);
-    let mut decoder = Decoder::new(&array)?;
-    for row in (0..rows).step_by(step as usize) {
-        let start = ids.len();
-        ids.resize(start + (step.min(rows - row) * width) as usize, 0);
-        decoder.ids(width as usize, &mut ids[start..]).map_err(|error| error.after_rows(row))?;
-    }
-    Ok(ids)
-}
-
-struct Decoder {
-    rows: Box<dyn RowBytes>,
-    element: Element,
-    bytes: Vec<u8>,
-}
-
-impl Decoder {
-    fn new(array: &Array) -> Result<Self> {
-        Ok(Self { rows: (array.open)()?, element: array.element, bytes: Vec::new() })
-    }
-
-    fn read(&mut self, count: usize) -> Result<()> {
-        self.bytes.resize(count * self.element.size(), 0);
-        self.rows.fill(&mut self.bytes)
-    }
-
-    fn values(&mut self, dim: usize, out: &mut [f32]) -> Result<()> {
-        if self.element == Element::native(Scalar::F32) {
-            return self.rows.fill(bytemuck::cast_slice_mut(out));
-        }
-        self.read(out.len())?;
-        self.element.to_values(&self.bytes, dim, out)
-    }
-
-    fn ids(&mut self, width: usize, out: &mut [i64]) -> Result<()> {
-        self.read(out.len())?;
-        self.element.to_ids(&self.bytes, width, out)
-    }
+enum Stream {
+    Numbers(Element, Box<dyn RowBytes>),
+    Texts(Box<Texts>),
 }
 
 struct ArrayReader {
-    values: Decoder,
-    ids: Option<Decoder>,
-    dim: usize,
+    /// Each with the elements of a row.
+    streams: Vec<(Stream, usize)>,
+    bytes: Vec<u8>,
 }
 
-impl RowReader for ArrayReader {
-    fn fill(&mut self, values: &mut [f32], ids: &mut [i64]) -> Result<()> {
-        self.values.values(self.dim, values)?;
-        self.ids.as_mut().map_or(Ok(()), |decoder| decoder.ids(1, ids))
+impl Reader for ArrayReader {
+    fn read(&mut self, rows: usize, visit: &mut Visit<'_>) -> Result<()> {
+        for (column, (stream, width)) in self.streams.iter_mut().enumerate() {
+            let mut visit = |row: usize, cell: Cell<'_>| {
+                visit(column, row, cell).map_err(|error| error.at_row(row as u64))
+            };
+            match stream {
+                _ if *width == 0 => {}
+                Stream::Texts(texts) => {
+                    for index in 0..rows * *width {
+                        visit(index / *width, Cell::Text(&texts.next().ok_or_else(Error::changed)??))?;
+                    }
+                }
+                Stream::Numbers(element, input) => {
+                    let row_bytes = *width * element.size();
+                    let step = input.block_bytes().div_ceil(row_bytes);
+                    for first in (0..rows).step_by(step) {
+                        let length = step.min(rows - first) * row_bytes;
+                        self.bytes.try_reserve(length.saturating_sub(self.bytes.len()))?;
+                        self.bytes.resize(length, 0);
+                        input.fill(&mut self.bytes).map_err(|error| error.after_rows(first as u64))?;
+                        let mut block = (first..).zip(self.bytes.chunks_exact(row_bytes));
+                        block.try_for_each(|(row, bytes)| visit(row, Cell::Numbers(*element, bytes)))?;
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -4,9 +4,10 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
-use super::{Array, RowBytes, byte_size, size_mismatch};
+use super::{Array, BLOCK_BYTES, Elements, RowBytes, Texts, byte_size, size_mismatch, squeezed};
 use crate::element::{Element, Scalar};
 use crate::error::quoted;
+use crate::format::RAW;
 use crate::{Error, Result};
 
 pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -30,7 +31,11 @@ impl Header {
             Some([1, _]) => 2,
             Some([2 | 3, _]) => 4,
             Some(_) => return Err(Error::format(format!("has unknown .npy version {}", start[6]))),
-            None => return Err(Error::format("is not a NumPy array: the magic number is missing")),
+            None => {
+                return Err(Error::format(format!(
+                    "is not a NumPy array: the magic number is missing; {RAW}"
+                )));
+            }
         };
         let mut length = [0; 4];
         input.read_exact(&mut length[..length_bytes])?;
@@ -56,7 +61,7 @@ impl Header {
         // Python 2 wrote `1000L`.
         let shape =
             extents.split_terminator(',').map(|extent| extent.trim().trim_end_matches('L').parse().ok());
-        let shape = shape.collect::<Option<_>>()?;
+        let shape = squeezed(shape.collect::<Option<_>>()?);
         (fortran_order || order.starts_with("False")).then(|| Self {
             descr: descr.to_owned(),
             fortran_order,
@@ -65,30 +70,47 @@ impl Header {
         })
     }
 
-    /// Whether the elements are strings, or Python objects, which is how pandas hands over strings.
-    pub(super) fn is_text(&self) -> bool {
-        self.descr.trim_start_matches(['<', '>', '|', '=']).starts_with(['U', 'S', 'O'])
-    }
-
-    /// The element type, after a check that the array fills a file of `file_size` bytes.
-    pub(super) fn checked_element(&self, file_size: u64) -> Result<Element> {
-        let code = self.descr.trim_start_matches(['<', '>', '|', '=']);
-        let mut letters = code.chars();
-        let scalar = letters.next().and_then(|kind| Scalar::from_code(kind, letters.as_str().parse().ok()?));
-        let Some(scalar) = scalar else {
-            let what =
-                if self.is_text() { "text or pickled objects".to_owned() } else { quoted(&self.descr) };
-            return Err(Error::usage(format!(
-                "holds elements of type {what}; save vectors as a float32 matrix, and ids as integers \
-                 (for text ids, use row numbers and join the results to your table)"
-            )));
+    /// Checks that the elements fill a file of `file_size` bytes, and has `make` turn them into an array of numbers.
+    pub(super) fn array(
+        mut self,
+        file_size: u64,
+        make: impl FnOnce(Self, Element) -> Array,
+    ) -> Result<Array> {
+        let mut code = self.descr.trim_start_matches(['<', '>', '|', '=']).chars();
+        let (kind, size) = (code.next().unwrap_or('?'), code.as_str().parse().unwrap_or(0));
+        let is_text = matches!(kind, 'U' | 'S') && size > 0 && !self.is_column_major();
+        let scalar = match kind {
+            'U' if is_text => Scalar::U32,
+            'S' if is_text => Scalar::U8,
+            'O' => {
+                return Err(Error::usage(
+                    "holds pickled objects; if you trust it, convert it with \
+                     numpy.save(OUT, numpy.array(numpy.load(FILE, allow_pickle=True).tolist()))",
+                ));
+            }
+            _ => Scalar::from_code(kind, size).ok_or_else(|| {
+                Error::usage(format!(
+                    "holds elements of type {}; save vectors as a float32 matrix",
+                    quoted(&self.descr)
+                ))
+            })?,
         };
-        let element = Element { scalar, big_endian: self.descr.starts_with('>') };
+        let (element, shape) =
+            (Element { scalar, big_endian: self.descr.starts_with('>') }, self.shape.clone());
+        if is_text {
+            (self.shape, self.fortran_order) = ([&shape[..], &[size as u64]].concat(), false);
+        }
         let held = file_size.saturating_sub(self.length);
         if byte_size(&self.shape, element) != held {
             return Err(size_mismatch(&self.shape, element, held));
         }
-        Ok(element)
+        match make(self, element) {
+            Array { elements: Elements::Numbers(_, open), .. } if is_text => {
+                let open = move || open().map(|letters| texts(letters, element, size));
+                Ok(Array { shape, elements: Elements::Texts(Box::new(open)) })
+            }
+            numbers => Ok(numbers),
+        }
     }
 
     pub(super) fn is_column_major(&self) -> bool {
@@ -96,11 +118,26 @@ impl Header {
     }
 }
 
+/// Strings of `size` bytes or code points, padded with zeros.
+fn texts(mut letters: Box<dyn RowBytes>, element: Element, size: usize) -> Box<Texts> {
+    Box::new(std::iter::repeat_with(move || {
+        let mut bytes = vec![0; size * element.size()];
+        letters.fill(&mut bytes)?;
+        if element.scalar == Scalar::U32 {
+            let mut points = vec![0; size];
+            element.to_ids(&bytes, &mut points)?;
+            let text: Option<String> = points.into_iter().map(|point| char::from_u32(point as u32)).collect();
+            bytes = text.ok_or_else(|| Error::format("a string is not valid Unicode"))?.into_bytes();
+        }
+        bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1));
+        Ok(bytes)
+    }))
+}
+
 pub(crate) fn open(path: &Path) -> Result<Array> {
     let mut file = File::open(path)?;
     let header = Header::read(&mut file)?;
-    let element = header.checked_element(file.metadata()?.len())?;
-    Ok(stored_array(path, 0, header, element))
+    header.array(file.metadata()?.len(), |header, element| stored_array(path, 0, header, element))
 }
 
 /// The array whose `.npy` bytes lie uncompressed at `offset` in a file.
@@ -111,7 +148,7 @@ pub(super) fn stored_array(path: &Path, offset: u64, header: Header, element: El
     }
     let (path, shape) = (path.to_owned(), header.shape.clone());
     let open = move || Ok(ColumnMajor::boxed(File::open(&path)?, start, &shape, element));
-    Array { shape: header.shape, element, open: Box::new(open) }
+    Array::new(header.shape, element, Box::new(open))
 }
 
 /// Gathers rows from an array in Fortran order, with one read for each column.
@@ -150,5 +187,9 @@ impl<R: Read + Seek + Send> RowBytes for ColumnMajor<R> {
         }
         self.next_row += rows as u64;
         Ok(())
+    }
+
+    fn block_bytes(&self) -> usize {
+        16 * BLOCK_BYTES
     }
 }

@@ -10,7 +10,9 @@ use zip::result::ZipError;
 use zip::{CompressionMethod, ZipArchive};
 
 use super::npy::{ColumnMajor, Header, stored_array};
-use super::{Array, Contents, Contiguous, MAX_INFLATION, Member, RowBytes, open_at};
+use super::{Array, Contents, Contiguous, MAX_INFLATION, RowBytes, open_at};
+use crate::element::Element;
+use crate::format::TORCH;
 use crate::guard::guarded;
 use crate::{Error, Result};
 
@@ -23,11 +25,12 @@ pub(crate) fn open(path: &Path) -> Result<Contents> {
             "is a ZIP archive without NumPy arrays; unpack it, or export a sheet as CSV",
         ));
     }
-    let members = entries.into_iter().map(|(name, entry)| match entry.header() {
-        Ok(header) if header.is_text() => Member::text(name),
-        header => Member::new(name, header.and_then(|header| entry.into_array(header))),
-    });
-    Ok(Contents::Named { members: members.collect(), metric: None })
+    let array =
+        |entry: Entry| entry.header()?.array(entry.size, |header, element| entry.into_array(header, element));
+    Ok(Contents {
+        members: entries.into_iter().map(|(name, entry)| (name, array(entry))).collect(),
+        metric: None,
+    })
 }
 
 fn entries(path: &Path) -> Result<Vec<(String, Entry)>> {
@@ -38,9 +41,11 @@ fn entries(path: &Path) -> Result<Vec<(String, Entry)>> {
     let mut entries = Vec::new();
     for index in 0..archive.len() {
         let member = archive.by_index_raw(index).map_err(damaged)?;
-        let Some(name) = member.name().map_err(damaged)?.strip_suffix(".npy").map(str::to_owned) else {
-            continue;
-        };
+        let name = member.name().map_err(damaged)?;
+        if name.ends_with("/data.pkl") {
+            return Err(Error::format(format!("is {TORCH}")));
+        }
+        let Some(name) = name.strip_suffix(".npy").map(str::to_owned) else { continue };
         let deflated = member.compression() == CompressionMethod::DEFLATE;
         if member.encrypted() || !(deflated || member.compression() == CompressionMethod::STORE) {
             return Err(Error::damaged(FORMAT, "it is encrypted, or compressed otherwise than by NumPy"));
@@ -77,10 +82,9 @@ impl Entry {
         Header::read(&mut self.reader()?)
     }
 
-    fn into_array(self, header: Header) -> Result<Array> {
-        let element = header.checked_element(self.size)?;
+    fn into_array(self, header: Header, element: Element) -> Array {
         if header.is_column_major() && !self.deflated {
-            return Ok(stored_array(&self.path, self.offset, header, element));
+            return stored_array(&self.path, self.offset, header, element);
         }
         let shape = header.shape.clone();
         let open = move || -> Result<Box<dyn RowBytes>> {
@@ -94,7 +98,7 @@ impl Entry {
             reader.read_to_end(&mut bytes)?;
             Ok(ColumnMajor::boxed(Cursor::new(bytes), 0, &header.shape, element))
         };
-        Ok(Array { shape, element, open: Box::new(open) })
+        Array::new(shape, element, Box::new(open))
     }
 }
 

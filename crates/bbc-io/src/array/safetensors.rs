@@ -6,7 +6,7 @@ use std::path::Path;
 
 use ::safetensors::tensor::{Dtype, Metadata};
 
-use super::{Array, Contents, Member};
+use super::{Array, Contents};
 use crate::element::{Element, Scalar};
 use crate::error::quoted;
 use crate::guard::guarded;
@@ -41,9 +41,9 @@ pub(crate) fn open(path: &Path) -> Result<Contents> {
         let array = scalar(tensor.dtype)
             .map(|scalar| Array::contiguous(path, offset, shape, Element::little(scalar)))
             .ok_or_else(|| Error::usage(format!("{} has unsupported type {}", quoted(&name), tensor.dtype)));
-        Member::new(name, array)
+        (name, array)
     });
-    Ok(Contents::Named { members: members.collect(), metric: None })
+    Ok(Contents { members: members.collect(), metric: None })
 }
 
 fn scalar(dtype: Dtype) -> Option<Scalar> {

@@ -30,7 +30,7 @@ pub(crate) fn open(path: &Path, scalar: Scalar) -> Result<Array> {
         let input = BufReader::with_capacity(1 << 18, File::open(&path)?);
         Ok(Box::new(Prefixed { input, dim, row_bytes: row_bytes as usize }))
     };
-    Ok(Array { shape: vec![rows, dim.into()], element, open: Box::new(open) })
+    Ok(Array::new(vec![rows, dim.into()], element, Box::new(open)))
 }
 
 fn read_length(input: &mut impl Read) -> Result<u32> {

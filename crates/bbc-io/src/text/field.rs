@@ -1,6 +1,5 @@
 //! What one field of text holds: a number, an id, or a whole vector.
 
-use crate::columns::text_ids;
 use crate::element::{narrow, whole};
 use crate::error::quoted;
 use crate::{Error, Result};
@@ -11,11 +10,11 @@ const MISSING: [&str; 12] =
     ["", "na", "n/a", "<na>", "null", "none", "#n/a", "#div/0!", "#name?", "#num!", "#ref!", "#value!"];
 
 /// Brackets around a list, as JSON, Python, NumPy, PyTorch and PostgreSQL print them.
-const BRACKETS: [(&str, u8); 6] =
-    [("[[", b']'), ("[", b']'), ("(", b')'), ("{", b'}'), ("array([", b']'), ("tensor([", b']')];
+const BRACKETS: [(&str, u8); 5] =
+    [("[", b']'), ("(", b')'), ("{", b'}'), ("array([", b']'), ("tensor([", b']')];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Missing,
     Integer,
     Float,
@@ -25,7 +24,7 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    pub(super) fn of(field: &[u8]) -> Self {
+    pub(crate) fn of(field: &[u8]) -> Self {
         let is_integers = |text: &[u8]| !text.iter().any(|&byte| byte == b'.' || byte.is_ascii_alphabetic());
         if number(field).is_some() {
             if is_integers(field) && !field.contains(&b',') { Self::Integer } else { Self::Float }
@@ -78,7 +77,7 @@ fn is_formatted_number(field: &[u8]) -> bool {
 }
 
 /// Without white space at either end.
-pub(super) fn trim(mut field: &[u8]) -> &[u8] {
+pub(crate) fn trim(mut field: &[u8]) -> &[u8] {
     loop {
         field = field.trim_ascii();
         match field.strip_prefix(NO_BREAK_SPACE).or_else(|| field.strip_suffix(NO_BREAK_SPACE)) {
@@ -89,7 +88,7 @@ pub(super) fn trim(mut field: &[u8]) -> &[u8] {
 }
 
 /// A number with either decimal mark.
-pub(super) fn number(field: &[u8]) -> Option<f64> {
+pub(crate) fn number(field: &[u8]) -> Option<f64> {
     const LONGEST_UNUSUAL: usize = 64;
     if let Ok(value) = fast_float2::parse(field) {
         return Some(value);
@@ -107,18 +106,40 @@ pub(super) fn number(field: &[u8]) -> Option<f64> {
     fast_float2::parse(str::from_utf8(usual).ok()?.replace(UNICODE_MINUS, "-")).ok()
 }
 
-pub(super) fn value(field: &[u8]) -> Result<f32> {
+pub(crate) fn value(field: &[u8]) -> Result<f32> {
     match number(field) {
         Some(value) => narrow(value),
         None if field.is_empty() => Err(Error::format("a value is missing")),
         None if field == b"..." => {
             Err(Error::format("the vector was printed with \"...\" in place of values; save it as a list"))
         }
+        None if field.ends_with(b"]") => {
+            Err(Error::format("holds several vectors in one row; pool them, or give each a row"))
+        }
         None => Err(Error::format(format!("{} is not a number", quoted(field)))),
     }
 }
 
-pub(super) fn id(field: &[u8]) -> Result<i64> {
+/// Whether this is an id that no integer stands for, such as `doc7`, `007` or `2101.00001`.
+pub(super) fn is_text_id(field: &[u8]) -> bool {
+    let is_rounded = field.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"e+")) && number(field).is_some();
+    matches!(field, [b'0', b'0'..=b'9', ..] | [b'+', ..])
+        || !(is_missing(field) || is_rounded || id(field).is_ok())
+}
+
+/// Appends a field's integer, or those of its list.
+pub(crate) fn append_ids(field: &[u8], ids: &mut Vec<i64>) -> Result<()> {
+    let mut push = |id| Ok(ids.try_reserve(1).map(|()| ids.push(id))?);
+    match (id(field), trim(field)) {
+        (Err(_), list) if bracketed(list).is_some() || Kind::of(list) == Kind::IntegerList => {
+            items(list).try_for_each(|item| push(id(item)?))
+        }
+        (id, _) => push(id?),
+    }
+}
+
+pub(crate) fn id(field: &[u8]) -> Result<i64> {
+    let field = trim(field);
     if let Some(id) = str::from_utf8(field).ok().and_then(|text| text.parse().ok()) {
         return Ok(id);
     }
@@ -128,7 +149,9 @@ pub(super) fn id(field: &[u8]) -> Result<i64> {
     let is_exact = |value: f64| value.abs() < 10_f64.powi(written_digits.min(99) as i32);
     match number(field).filter(|&value| is_exact(value) && !may_group_thousands(field)).map(whole) {
         Some(Ok(id)) => Ok(id),
-        _ if Kind::of(field) == Kind::Text => Err(text_ids(&format!("the id {}", quoted(field)))),
+        _ if Kind::of(field) == Kind::Text => {
+            Err(Error::usage(format!("the id {} is text, where integer ids are expected", quoted(field))))
+        }
         _ if field.is_empty() => Err(Error::format("the id is missing")),
         _ => Err(Error::format(format!("{} is not an exact 64-bit integer id", quoted(field)))),
     }
@@ -150,13 +173,17 @@ pub(super) fn bracketed(field: &[u8]) -> Option<&[u8]> {
     BRACKETS.iter().find_map(|&(open, close)| {
         let rest = field.strip_prefix(open.as_bytes())?;
         let (inside, after) = rest.split_at(memchr::memrchr(close, rest)?);
-        let inside = if open == "[[" { inside.strip_suffix(b"]")? } else { inside };
-        (after.len() == 1 || open.ends_with("([")).then_some(inside)
+        let mut inside = Some(inside).filter(|_| after.len() == 1 || open.ends_with("(["))?;
+        // Axes of length 1 add brackets.
+        while let [b'[', inner @ .., b']'] = inside.trim_ascii() {
+            inside = inner;
+        }
+        Some(inside)
     })
 }
 
 /// The items of a list, which commas, semicolons or white space may separate.
-pub(super) fn items(field: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn items(field: &[u8]) -> impl Iterator<Item = &[u8]> {
     let inside = bracketed(field).unwrap_or(field).trim_ascii();
     let mark = [b';', b','].into_iter().find(|mark| inside.contains(mark));
     let is_separator = move |byte: &u8| mark.map_or(byte.is_ascii_whitespace(), |mark| *byte == mark);
@@ -179,7 +206,7 @@ fn is_list(field: &[u8]) -> bool {
 }
 
 /// Reads a field that holds a whole vector.
-pub(super) fn vector(field: &[u8], out: &mut [f32]) -> Result<()> {
+pub(crate) fn vector(field: &[u8], out: &mut [f32]) -> Result<()> {
     if is_missing(field) {
         return Err(Error::format("the vector is missing"));
     }
@@ -192,4 +219,9 @@ pub(super) fn vector(field: &[u8], out: &mut [f32]) -> Result<()> {
         count += 1;
     }
     if count == out.len() { Ok(()) } else { Err(Error::wrong_length(count, out.len())) }
+}
+
+/// Whether a spreadsheet would run this cell, or would without its leading apostrophes. Such a cell is saved with one more.
+pub(crate) fn needs_apostrophe(text: &[u8]) -> bool {
+    text.iter().find(|&&byte| byte != b'\'').is_some_and(|byte| b"=+-@".contains(byte))
 }

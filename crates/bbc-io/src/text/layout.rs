@@ -4,23 +4,19 @@ use std::path::Path;
 
 use super::field::Kind;
 use super::lines::decode;
-use super::records::{Record, Records, SPACES};
-use super::separator::best_sample;
-use crate::columns::is_id_name;
+use super::records::{LINES, Record, Records, SPACES};
+use super::separator::{best_sample, sample};
 use crate::error::quoted;
+use crate::names::is_id;
+use crate::table::Subject;
 use crate::{Error, Result};
 
-/// From this many numbers on, a row that counts 0, 1, 2, ... is unlikely to be a vector.
+/// From this many on, rising whole numbers above fractions are no vector.
 const LONG_COUNT: usize = 4;
+/// From this many on, a count is no vector among whole numbers either.
+const VERY_LONG_COUNT: usize = 16;
 
-/// What the caller expects a table to hold. A first line of small integers is far likelier to be data among ids.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Subject {
-    Vectors,
-    Ids,
-}
-
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Layout {
     pub(super) separator: u8,
     /// How many records precede the first row.
@@ -30,40 +26,56 @@ pub(super) struct Layout {
     /// How many of those are numbers or lists. It is 0 in a file without any.
     pub(super) numbers: usize,
     pub(super) names: Option<Vec<String>>,
+    /// The header as it is written. Files that were joined or appended to repeat it.
+    header: Vec<u8>,
+    /// Whether the file is a list of integer ids.
+    of_integers: bool,
+    /// Whether spaces surround the numbers, and so are no part of any field.
+    pub(super) is_padded: bool,
     /// The rows and dimensions that a word2vec header declares.
     pub(super) declared: Option<(u64, usize)>,
     pub(super) notes: Vec<String>,
 }
 
 impl Layout {
-    pub(super) fn survey(path: &Path, subject: Subject) -> Result<Self> {
-        let (separator, sample) = best_sample(path)?;
-        let mut layout = Self {
-            separator,
-            preamble: 0,
-            width: 0,
-            numbers: 0,
-            names: None,
-            declared: None,
-            notes: Vec::new(),
-        };
+    /// The `extension` matters only to text ids, whose separator no numbers give away.
+    pub(super) fn survey(path: &Path, extension: &str, subject: Subject<'_>) -> Result<Self> {
+        if let Subject::Texts(column) = subject {
+            return Self::of_texts(path, extension, column);
+        }
+        let of_integers = matches!(subject, Subject::Integers);
+        let (separator, sample) = best_sample(path, of_integers)?;
+        let mut layout = Self { separator, of_integers, ..Self::default() };
         let Some(typical) = typical_row(&sample) else {
             if let Some(header) = sample.first() {
-                layout.set_header(names(header, separator), 0);
+                layout.set_header(header, names(header, separator), 0);
             }
             return Ok(layout);
         };
         (layout.width, layout.numbers) = (typical.len(), typical.count_numbers());
+        layout.is_padded = (0..typical.len())
+            .any(|at| typical.kind(at).is_data() && typical.untrimmed(at) != typical.field(at));
         let first_data = sample.iter().position(|record| !layout.is_prose(record)).unwrap_or(0);
         let (prose, rows) = sample.split_at(first_data);
         layout.preamble = first_data;
-        if let Some(index) = layout.find_header(prose, typical, rows, subject)? {
+        if let Some(index) = layout.find_header(prose, typical, rows)? {
             layout.preamble = index + 1;
-        } else if subject == Subject::Vectors && layout.take_declared_size(rows) {
+        } else if !of_integers && layout.take_declared_size(rows) {
             layout.preamble += 1;
-        } else if layout.is_counting_header(rows, typical, subject)? {
+        } else if layout.is_numbered_header(rows, typical)? {
             layout.notes.push(format!("took line {} as a header", rows[0].line));
-            layout.set_header(names(&rows[0], separator), first_data);
+            let mut names = names(&rows[0], separator);
+            names.splice(..0, (names.len()..layout.width).map(|_| String::new()));
+            layout.set_header(&rows[0], names, first_data);
+        } else if of_integers
+            && layout.width == 1
+            && rows.len() > 1
+            && rows[0].text() == b"0"
+            && rows[1].text() != b"1"
+        {
+            layout
+                .notes
+                .push(format!("took the 0 in line {} as an id; pandas writes such a header", rows[0].line));
         }
         let headers = usize::from(layout.names.is_some() || layout.declared.is_some());
         if layout.preamble > headers {
@@ -73,7 +85,32 @@ impl Layout {
         Ok(layout)
     }
 
-    fn set_header(&mut self, mut names: Vec<String>, index: usize) {
+    /// A header names an id column. Without one, only a `.csv` or `.tsv` file has columns.
+    fn of_texts(path: &Path, extension: &str, column: Option<&str>) -> Result<Self> {
+        let by_extension = match extension {
+            "csv" => b',',
+            "tsv" | "tab" => b'\t',
+            _ => LINES,
+        };
+        let mut layout = Self { separator: by_extension, ..Self::default() };
+        for separator in [b'\t', b';', b'|', b','] {
+            let Some(first) = sample(path, separator, false)?.0.into_iter().next() else { continue };
+            let names = names(&first, separator);
+            let is_header = names
+                .iter()
+                .any(|name| (is_id(name) && !name.contains('.')) || Some(name.as_str()) == column);
+            if is_header && (names.len() > 1 || separator == b',') {
+                layout.separator = if names.len() > 1 { separator } else { by_extension };
+                layout.set_header(&first, names, 0);
+                return Ok(layout);
+            }
+        }
+        layout.width = sample(path, by_extension, false)?.0.iter().map(Record::len).max().unwrap_or(0);
+        Ok(layout)
+    }
+
+    fn set_header(&mut self, header: &Record, mut names: Vec<String>, index: usize) {
+        self.header = header.text().to_vec();
         self.width = self.width.max(names.len());
         names.resize(self.width, String::new());
         self.names = Some(names);
@@ -92,24 +129,18 @@ impl Layout {
     }
 
     /// Looks among the lines above the numbers for the one that names their columns.
-    fn find_header(
-        &mut self,
-        prose: &[Record],
-        typical: &Record,
-        rows: &[Record],
-        subject: Subject,
-    ) -> Result<Option<usize>> {
+    fn find_header(&mut self, prose: &[Record], typical: &Record, rows: &[Record]) -> Result<Option<usize>> {
         let data: Vec<usize> = (0..typical.len()).filter(|&index| typical.kind(index).is_data()).collect();
         let mut found: Option<(usize, Vec<String>)> = None;
         for (index, record) in prose.iter().enumerate() {
             let mut names = names(record, self.separator);
             // R leaves out the header's first field, above the row names.
-            if names.len() + 1 == self.width && names.len() > 1 && has_row_names(rows) {
+            if names.len() + 1 == self.width && has_row_names(record, rows) {
                 names.insert(0, String::new());
             }
             let is_named = |column: &&usize| names.get(**column).is_some_and(|name| !name.is_empty());
             let names_last = data.last().filter(is_named).is_some();
-            if subject == Subject::Ids && matches!(&names[..], [name] if is_id_name(name)) {
+            if self.of_integers && matches!(&names[..], [name] if is_id(name)) {
                 self.width = 1;
             } else if self.separator == SPACES && names.len() != self.width {
                 continue;
@@ -131,7 +162,7 @@ impl Layout {
             }
         }
         Ok(found.map(|(index, names)| {
-            self.set_header(names, index);
+            self.set_header(&prose[index], names, index);
             index
         }))
     }
@@ -153,35 +184,55 @@ impl Layout {
         true
     }
 
-    /// Recognises the header that pandas writes for unnamed columns: 0, 1, 2, ...
-    fn is_counting_header(&self, rows: &[Record], typical: &Record, subject: Subject) -> Result<bool> {
+    /// Recognises the header that pandas writes for columns that have numbers for names.
+    fn is_numbered_header(&self, rows: &[Record], typical: &Record) -> Result<bool> {
         let [first, rest @ ..] = rows else { return Ok(false) };
-        let numbers: Vec<&[u8]> = first.fields().filter(|field| Kind::of(field).is_data()).collect();
-        let counts_from = |start| {
-            numbers.iter().zip(start..).all(|(field, n): (_, usize)| *field == n.to_string().as_bytes())
+        let Some(numbers) = rising_numbers(first).filter(|_| !rest.is_empty()) else { return Ok(false) };
+        let counts = numbers[numbers.len() - 1] - numbers[0] == numbers.len() as u64 - 1;
+        let from_zero = counts && numbers[0] == 0;
+        // Spaces cannot show the empty name above an index.
+        if first.len() != self.width {
+            return Ok(from_zero
+                && numbers.len() > 1
+                && first.len() + 1 == self.width
+                && self.separator == SPACES
+                && !self.of_integers);
+        }
+        let label =
+            (0..first.len()).find(|&index| typical.kind(index).is_data() && !first.kind(index).is_data());
+        if label.is_some() || typical.kinds().any(Kind::is_list) {
+            let is_index = label
+                .is_some_and(|index| first.kind(index) == Kind::Text || typical.kind(index) == Kind::Integer);
+            return Ok(from_zero || (counts && is_index && numbers.len() > 1));
+        }
+        let mut others = rest.iter().filter(|row| row.text() != first.text());
+        let has_fractions = |row: &Record| row.kinds().any(|kind| kind == Kind::Float);
+        let (is_long, is_pandas) = (numbers.len() >= LONG_COUNT, from_zero && self.separator != SPACES);
+        let is_header = if self.of_integers {
+            let goes_on = rising_numbers(&rest[0]).is_some_and(|next| next[0] == numbers.len() as u64);
+            (!from_zero || numbers.len() < 3 || goes_on).then_some(false)
+        } else if others.clone().any(has_fractions) {
+            let stands_out = rest.len() >= LONG_COUNT
+                && others
+                    .all(|row| 2 * row.kinds().filter(|&kind| kind == Kind::Float).count() > numbers.len());
+            match is_pandas || stands_out {
+                true => is_long
+                    .then_some(true)
+                    .or((!counts || (numbers.len() == 1 && !is_pandas)).then_some(false)),
+                false => Some(false),
+            }
+        } else {
+            let stands_out =
+                counts && numbers.len() >= VERY_LONG_COUNT && others.all(|row| rising_numbers(row).is_none());
+            (stands_out || !(is_pandas && is_long)).then_some(stands_out)
         };
-        if rest.is_empty() || numbers.is_empty() || first.len() != self.width {
-            return Ok(false);
-        }
-        let has_label =
-            (0..first.len()).any(|index| typical.kind(index).is_data() && !first.kind(index).is_data());
-        if has_label || typical.kinds().any(Kind::is_list) {
-            return Ok(counts_from(0) || (first.kind(0) == Kind::Text && numbers.len() > 1 && counts_from(1)));
-        }
-        if subject == Subject::Ids || self.separator == SPACES || !counts_from(0) {
-            return Ok(false);
-        }
-        match (
-            numbers.len() >= LONG_COUNT,
-            rest.iter().any(|row| row.kinds().any(|kind| kind == Kind::Float)),
-        ) {
-            (true, true) => Ok(true),
-            (false, false) => Ok(false),
-            _ => Err(Error::format(
-                "this line counts 0, 1, ... and may be a header or a vector; give the file a header of names",
-            )
-            .at_line(first.line)),
-        }
+        is_header.ok_or_else(|| {
+            let what = if self.of_integers { "ids" } else { "a vector" };
+            Error::format(format!(
+                "this line counts, and may be a header or {what}; give the file a header of names"
+            ))
+            .at_line(first.line)
+        })
     }
 
     pub(super) fn rows(&self, path: &Path) -> Result<Rows> {
@@ -190,6 +241,7 @@ impl Layout {
             layout: self.clone(),
             row: Record::default(),
         };
+        rows.records.has_remarks = self.of_integers;
         for _ in 0..self.preamble {
             rows.records.read(&mut rows.row)?;
         }
@@ -198,7 +250,7 @@ impl Layout {
 
     /// Whether rows may start with a token, as in word2vec and GloVe.
     pub(super) fn allows_tokens(&self) -> bool {
-        self.separator == SPACES && self.names.is_none()
+        self.separator == SPACES && self.names.is_none() && !self.of_integers
     }
 }
 
@@ -217,7 +269,7 @@ impl Rows {
                 && !row.kinds().any(Kind::is_list)
                 && row.count_numbers() * 2 < layout.numbers
                 && (row.len() != layout.width || layout.width == 1 || layout.separator == SPACES);
-            if is_comment {
+            if is_comment || (row.text() == layout.header && layout.numbers > 0) {
                 continue;
             }
             // A token may hold spaces. Only a declared dimension shows that a number is part of one.
@@ -253,10 +305,20 @@ fn names(header: &Record, separator: u8) -> Vec<String> {
     names
 }
 
-/// Whether the first fields count 1, 2, 3, ...
-fn has_row_names(rows: &[Record]) -> bool {
-    rows.len() > 1
-        && rows.iter().zip(1_usize..).all(|(row, number)| row.field(0) == number.to_string().as_bytes())
+/// The numbers of a record, if there are any and they are whole and rise.
+fn rising_numbers(record: &Record) -> Option<Vec<u64>> {
+    let fields = record.fields().filter(|field| Kind::of(field).is_data());
+    let numbers: Vec<u64> =
+        fields.map(|field| str::from_utf8(field).ok()?.parse().ok()).collect::<Option<_>>()?;
+    (!numbers.is_empty() && numbers.is_sorted_by(|a, b| a < b)).then_some(numbers)
+}
+
+/// Whether the first fields are in quotes, or are words, or count 1, 2, 3, ...
+fn has_row_names(header: &Record, rows: &[Record]) -> bool {
+    let counts = rows.len() > 1
+        && rows.iter().zip(1_usize..).all(|(row, number)| row.field(0) == number.to_string().as_bytes());
+    rows.iter().all(|row| row.is_quoted(0))
+        || (header.len() > 1 && (counts || rows.iter().all(|row| row.kind(0) == Kind::Text)))
 }
 
 /// A record of the commonest shape among those with numbers.

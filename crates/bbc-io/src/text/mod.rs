@@ -1,24 +1,26 @@
 //! Text formats. Bytes become lines, lines become records, and a survey of the first records finds the layout.
 
-mod field;
-pub(crate) mod ids;
-pub(crate) mod json_lines;
+pub(crate) mod field;
+pub(crate) mod json;
 mod layout;
 mod lines;
 mod records;
 mod separator;
 pub(crate) mod table;
 
+use std::io::Read;
 use std::path::Path;
 
+pub(crate) use self::lines::{decode, is_compressed};
 use crate::format::Format;
 
-/// The text format that a file's first line suggests, for a file whose name says nothing.
+/// The text format that a file's start suggests, for a file whose name says nothing.
 pub(crate) fn sniff(path: &Path) -> Option<Format> {
-    let mut line = Vec::new();
-    lines::Lines::open(path).ok()?.append_to(&mut line).ok()?;
-    if line.iter().any(|&byte| byte < b' ' && byte != b'\t') {
+    let mut start = Vec::new();
+    lines::decoded(path).ok()?.take(1 << 12).read_to_end(&mut start).ok()?;
+    let line = start.strip_prefix(lines::UTF8_BOM).unwrap_or(&start).trim_ascii_start();
+    if line.iter().any(|byte| *byte < b' ' && !b"\t\n\r\x1a".contains(byte)) {
         return None;
     }
-    Some(if matches!(line.first(), Some(b'{' | b'[')) { Format::JsonLines } else { Format::Table })
+    Some(if matches!(line.first(), Some(b'{' | b'[')) { Format::Json } else { Format::Table })
 }

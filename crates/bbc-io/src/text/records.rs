@@ -3,6 +3,7 @@
 //! Beyond CSV's rules, this takes runs of spaces as a separator, keeps `[1, 2]` whole without quotes, and lets a
 //! stray quote in TSV be a character.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::path::Path;
 
@@ -12,19 +13,23 @@ use crate::{Error, Result};
 
 /// Stands for any run of spaces and tabs.
 pub(super) const SPACES: u8 = b' ';
+/// Makes each line one field, as it stands.
+pub(super) const LINES: u8 = b'\n';
 
 /// One row of fields, less the empty ones at its end.
 #[derive(Clone, Default)]
 pub(super) struct Record {
     text: Vec<u8>,
-    fields: Vec<Range<u32>>,
+    /// Each field's place, and whether quotes surround it.
+    fields: Vec<(Range<u32>, bool)>,
+    len: usize,
     /// The line on which it starts.
     pub(super) line: u64,
 }
 
 impl Record {
     pub(super) fn len(&self) -> usize {
-        self.fields.len()
+        self.len
     }
 
     pub(super) fn text(&self) -> &[u8] {
@@ -33,8 +38,30 @@ impl Record {
 
     /// A field past the last is empty.
     pub(super) fn field(&self, index: usize) -> &[u8] {
-        let range = self.fields.get(index).cloned().unwrap_or_default();
-        field::trim(&self.text[range.start as usize..range.end as usize])
+        field::trim(self.untrimmed(index))
+    }
+
+    pub(super) fn untrimmed(&self, index: usize) -> &[u8] {
+        let (range, _) = self.fields.get(index).cloned().unwrap_or_default();
+        &self.text[range.start as usize..range.end as usize]
+    }
+
+    pub(super) fn is_quoted(&self, index: usize) -> bool {
+        self.fields.get(index).is_some_and(|field| field.1)
+    }
+
+    /// The text that a field stands for.
+    pub(super) fn unescaped(&self, index: usize) -> Cow<'_, [u8]> {
+        let text = self.untrimmed(index);
+        if !(self.is_quoted(index) && text.contains(&b'"')) {
+            return text.into();
+        }
+        let mut is_first_of_pair = false;
+        let is_kept = |&byte: &u8| {
+            is_first_of_pair = byte == b'"' && !is_first_of_pair;
+            !is_first_of_pair
+        };
+        text.iter().copied().filter(is_kept).collect()
     }
 
     pub(super) fn fields(&self) -> impl Iterator<Item = &[u8]> {
@@ -61,25 +88,28 @@ impl Record {
 
     /// Joins the first `count` fields into one.
     pub(super) fn join_first(&mut self, count: usize) {
-        self.fields[count - 1].start = self.fields[0].start;
+        self.fields[count - 1].0.start = self.fields[0].0.start;
         self.fields.drain(..count - 1);
+        self.len -= count - 1;
     }
 
-    fn push(&mut self, start: usize, end: usize) {
-        self.fields.push(start as u32..end as u32);
+    fn push(&mut self, start: usize, end: usize, is_quoted: bool) {
+        self.fields.push((start as u32..end as u32, is_quoted));
     }
 }
 
 pub(super) struct Records {
     lines: Lines,
     separator: u8,
+    /// Whether `#` ends a line of integers.
+    pub(super) has_remarks: bool,
     /// How many skipped rows had fields, but only empty ones.
     pub(super) empty_rows: u64,
 }
 
 impl Records {
     pub(super) fn open(path: &Path, separator: u8) -> Result<Self> {
-        Ok(Self { lines: Lines::open(path)?, separator, empty_rows: 0 })
+        Ok(Self { lines: Lines::open(path)?, separator, has_remarks: false, empty_rows: 0 })
     }
 
     /// Reads the next record that is not empty. Returns whether there was one.
@@ -91,14 +121,21 @@ impl Records {
                 return Ok(false);
             }
             record.line = self.lines.number();
-            if self.separator == SPACES {
-                split_at_spaces(record);
-            } else {
-                self.split_at_separator(record).map_err(|error| error.at_line(record.line))?;
+            if self.has_remarks
+                && let Some(end) = record.text.iter().position(|byte| !b"0123456789 \t,;-".contains(byte))
+                && record.text[end] == b'#'
+                && record.text[..end].last().is_some_and(u8::is_ascii_whitespace)
+            {
+                record.text.truncate(end);
             }
-            while record.len() > 0 && record.field(record.len() - 1).is_empty() {
-                record.fields.pop();
+            match self.separator {
+                LINES => record.push(0, record.text.len(), false),
+                SPACES => split_at_spaces(record),
+                _ => self.split_at_separator(record).map_err(|error| error.at_line(record.line))?,
             }
+            record.len = (0..record.fields.len())
+                .rfind(|&index| !record.field(index).is_empty())
+                .map_or(0, |last| last + 1);
             if record.len() > 0 {
                 return Ok(true);
             }
@@ -109,6 +146,7 @@ impl Records {
     fn split_at_separator(&mut self, record: &mut Record) -> Result<()> {
         let mut start = 0;
         while start <= record.text.len() {
+            let padded_start = start;
             start = skip_spaces(&record.text, start);
             let enclosed = match record.text.get(start) {
                 Some(b'"') => {
@@ -120,8 +158,8 @@ impl Records {
                 _ => None,
             };
             let end = self.next_separator(&record.text, enclosed.map_or(start, |(.., close)| close));
-            let (first, last, _) = enclosed.unwrap_or((start, end, end));
-            record.push(first, last);
+            let (first, last, _) = enclosed.unwrap_or((padded_start, end, end));
+            record.push(first, last, first > start);
             start = end + 1;
         }
         Ok(())
@@ -156,7 +194,7 @@ impl Records {
                     return Ok(None);
                 }
                 None => {
-                    text.push(b'\n');
+                    text.extend_from_slice(self.lines.end);
                     from = text.len();
                     if !self.lines.append_to(text)? {
                         return Err(unclosed());
@@ -178,7 +216,7 @@ fn split_at_spaces(record: &mut Record) {
         let word = &rest[..memchr::memchr2(b' ', b'\t', rest).unwrap_or(rest.len())];
         let (end, quotes) = (start + word.len(), usize::from(matches!(word, [b'"', _, .., b'"'])));
         if end > start {
-            record.push(start + quotes, end - quotes);
+            record.push(start + quotes, end - quotes, quotes > 0);
         }
         start = end + 1;
     }

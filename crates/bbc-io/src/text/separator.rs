@@ -11,8 +11,9 @@ const SAMPLE_RECORDS: usize = 100;
 const SAMPLE_BYTES: usize = 1 << 20;
 
 /// The first records, and the error that cut them short.
-fn sample(path: &Path, separator: u8) -> Result<(Vec<Record>, Option<Error>)> {
+pub(super) fn sample(path: &Path, separator: u8, has_remarks: bool) -> Result<(Vec<Record>, Option<Error>)> {
     let mut records = Records::open(path, separator)?;
+    records.has_remarks = has_remarks;
     let (mut sample, mut record, mut bytes) = (Vec::new(), Record::default(), 0);
     while sample.len() < SAMPLE_RECORDS && (bytes < SAMPLE_BYTES || sample.len() < 3) {
         match records.read(&mut record) {
@@ -29,14 +30,14 @@ fn sample(path: &Path, separator: u8) -> Result<(Vec<Record>, Option<Error>)> {
 }
 
 /// The separator under which most of the sample's digits belong to numbers, and that sample.
-pub(super) fn best_sample(path: &Path) -> Result<(u8, Vec<Record>)> {
+pub(super) fn best_sample(path: &Path, has_remarks: bool) -> Result<(u8, Vec<Record>)> {
     let mut candidates = Vec::new();
     let mut is_delimited = false;
     for separator in [b',', b'\t', b';', b'|', SPACES] {
         if separator == SPACES && is_delimited {
             continue;
         }
-        let (records, error) = sample(path, separator)?;
+        let (records, error) = sample(path, separator, has_remarks)?;
         is_delimited |= is_plainly_delimited(&records, separator);
         candidates.push((separator, records, error));
     }
@@ -49,7 +50,10 @@ pub(super) fn best_sample(path: &Path) -> Result<(u8, Vec<Record>)> {
     let last_line = full.filter_map(|(_, records, _)| Some(records.last()?.line)).min().unwrap_or(u64::MAX);
     let best = candidates.into_iter().min_by_key(|(separator, records, _)| {
         let shared = records.iter().filter(|record| record.line <= last_line);
-        Reverse(shared.map(|record| number_score(record, *separator)).sum::<usize>())
+        Reverse((
+            shared.map(|record| number_score(record, *separator)).sum::<usize>(),
+            is_plainly_delimited(records, *separator),
+        ))
     });
     match best.ok_or_else(Error::changed)? {
         (.., Some(error)) => Err(error),
@@ -69,14 +73,20 @@ fn is_plainly_delimited(records: &[Record], separator: u8) -> bool {
 }
 
 /// Counts the digits that make numbers. Any row of numbers is a list without brackets under the wrong separator,
-/// so such a list counts less than its items would, and only beside another field.
+/// and so is a part of one. Such a list counts less than its items would, and only if it is most of the row.
 fn number_score(record: &Record, separator: u8) -> usize {
+    let numbers = record.kinds().filter(|kind| kind.is_number()).count();
+    let is_vector = |list: &[u8]| {
+        field::items(list).count() > numbers
+            && (separator != SPACES || field::items(list).next().map(Kind::of) == Some(Kind::Float))
+    };
     let score = |field: &[u8]| {
         let digits = field.iter().filter(|byte| byte.is_ascii_digit()).count().max(1);
         match Kind::of(field) {
             kind if !kind.is_data() => 0,
             _ if field::number(field).is_some() || field::bracketed(field).is_some() => 2 * digits,
-            kind if record.len() > 1 && separator != SPACES => 2 * digits - usize::from(kind.is_list()),
+            Kind::Float if record.len() > 1 && separator != SPACES => 2 * digits,
+            kind if record.len() > 1 && kind.is_list() && is_vector(field) => 2 * digits - 1,
             _ => 0,
         }
     };

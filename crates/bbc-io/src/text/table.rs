@@ -1,14 +1,13 @@
-//! Vectors in CSV, TSV, word2vec, GloVe and other tables of text.
+//! CSV, TSV, word2vec, GloVe and other tables of text.
 
 use std::path::Path;
 
 use super::field::{self, Kind};
-use super::layout::{Layout, Rows, Subject};
+use super::layout::{Layout, Rows};
 use super::records::Record;
-use crate::columns::{self, Column, Holds, VectorColumns};
 use crate::error::quoted;
-use crate::source::{MAX_DIM, RowReader, Source};
-use crate::{Error, ReadOptions, Result};
+use crate::table::{Cell, Column, Form, Holds, MAX_DIM, Reader, Subject, Table, Visit};
+use crate::{Error, Result};
 
 /// How spreadsheets label a last row of sums.
 const TOTAL_LABELS: [&str; 3] = ["total", "grand total", "sum"];
@@ -20,7 +19,6 @@ struct Tally {
     lists: u64,
     texts: u64,
     has_floats: bool,
-    first_list_length: Option<usize>,
     point: MarkUse,
     comma: MarkUse,
 }
@@ -41,7 +39,6 @@ impl Tally {
         self.texts += u64::from(kind == Kind::Text);
         if kind.is_list() {
             self.lists += 1;
-            self.first_list_length.get_or_insert_with(|| field::items(field).count());
         } else if kind.is_number() {
             self.numbers += 1;
             let mark = match field.iter().find(|byte| matches!(byte, b'.' | b',')) {
@@ -71,54 +68,53 @@ impl Tally {
 }
 
 /// The outcome of one pass over a table.
-pub(super) struct Census {
-    pub(super) rows: u64,
+struct Census {
+    rows: u64,
     empty_rows: u64,
     tallies: Vec<Tally>,
+    /// Whether the rows differ in length.
+    is_ragged: bool,
+    /// Whether the id column needs text.
+    has_text_ids: bool,
 }
 
 impl Census {
-    pub(super) fn take(path: &Path, layout: &Layout) -> Result<Self> {
-        if layout.width > 2 * MAX_DIM {
+    fn take(path: &Path, layout: &Layout, subject: Subject<'_>, id: Option<usize>) -> Result<Self> {
+        let of_vectors = matches!(subject, Subject::Vectors(_));
+        let is_free_form = !of_vectors && layout.names.is_none();
+        if layout.width > 2 * MAX_DIM && !is_free_form {
             return Err(Error::format(format!(
                 "has {} columns; at most {MAX_DIM} are supported",
                 layout.width
             )));
         }
-        let mut tallies = vec![Tally::default(); layout.width];
-        let (mut input, mut rows, mut total_line) = (layout.rows(path)?, 0, None);
+        let tallies = vec![Tally::default(); layout.width.min(2 * MAX_DIM)];
+        let mut census = Self { rows: 0, empty_rows: 0, tallies, is_ragged: false, has_text_ids: false };
+        let (mut input, mut total_line) = (layout.rows(path)?, None);
         while let Some(row) = input.next_row()? {
-            if row.len() > layout.width {
+            if row.len() > layout.width && !is_free_form {
                 let cause = format!("has {} fields where {} are expected", row.len(), layout.width);
-                return Err(Error::format(cause).at_row(rows).at_line(row.line));
+                return Err(Error::format(cause).at_row(census.rows).at_line(row.line));
             }
-            tallies.iter_mut().zip(row.fields()).for_each(|(tally, field)| tally.add(field, row.line));
+            census.is_ragged |= row.len() != census.tallies.len();
+            census.has_text_ids =
+                census.has_text_ids || id.is_some_and(|id| field::is_text_id(row.field(id)));
+            census.tallies.iter_mut().zip(row.fields()).for_each(|(tally, field)| tally.add(field, row.line));
             let is_total =
                 TOTAL_LABELS.iter().any(|label| row.field(0).eq_ignore_ascii_case(label.as_bytes()));
-            total_line = (is_total && layout.names.is_some()).then_some(row.line);
-            rows += 1;
+            total_line = (is_total && layout.names.is_some() && layout.numbers > 0).then_some(row.line);
+            census.rows += 1;
         }
         if let Some(line) = total_line {
             let cause = "the last row is labelled as a total; remove it, or move it up if it is a vector";
-            return Err(Error::format(cause).at_row(rows - 1).at_line(line));
+            return Err(Error::format(cause).at_row(census.rows - 1).at_line(line));
         }
-        Ok(Self { rows, empty_rows: input.empty_rows(), tallies })
-    }
-
-    /// Columns without a header are named by their numbers, from 0.
-    pub(super) fn columns(&self, layout: &Layout) -> Vec<Column> {
-        let name =
-            |index: usize| layout.names.as_ref().map_or(index.to_string(), |names| names[index].clone());
-        self.tallies
-            .iter()
-            .enumerate()
-            .map(|(i, tally)| Column { name: name(i), holds: tally.holds() })
-            .collect()
+        Ok(Self { empty_rows: input.empty_rows(), ..census })
     }
 
     /// Whether the first fields are tokens, of which any may look like a number.
     fn has_tokens(&self, layout: &Layout) -> bool {
-        let first = &self.tallies[0];
+        let Some(first) = self.tallies.first() else { return false };
         match layout.declared {
             Some((_, dim)) => dim < layout.width,
             // A few words among fractions are damaged coordinates.
@@ -155,90 +151,109 @@ impl Census {
     }
 }
 
-pub(crate) fn open(path: &Path, options: &ReadOptions) -> Result<Source> {
-    let layout = Layout::survey(path, Subject::Vectors)?;
-    let census = Census::take(path, &layout)?;
+pub(crate) fn open(path: &Path, extension: &str, subject: Subject<'_>) -> Result<Table> {
+    let layout = Layout::survey(path, extension, subject)?;
+    // Columns without a header are named by their numbers, from 0.
+    let name = |index: usize| layout.names.as_ref().map_or(index.to_string(), |names| names[index].clone());
+    let id = match subject {
+        Subject::Vectors(options) => options.id_column.as_ref(),
+        _ => None,
+    };
+    let id = id.and_then(|id| (0..layout.width).find(|&index| name(index).eq_ignore_ascii_case(id)));
+    let census = Census::take(path, &layout, subject, id)?;
     if let Some((declared, _)) = layout.declared.filter(|&(rows, _)| rows != census.rows) {
         return Err(Error::format(format!(
             "the first line claims {declared} rows, and there are {}",
             census.rows
         )));
     }
-    if census.rows == 0 {
-        return Ok(Source::empty());
+    // A lone line is the header of an empty list only if it names an id column.
+    if let (Subject::Integers, 0, Some(names)) = (subject, census.rows, &layout.names)
+        && !names.iter().flat_map(|name| name.split(['\t', ';', '|', ' '])).any(crate::names::is_id)
+    {
+        field::id(names[0].as_bytes())?;
     }
-    let mut columns = census.columns(&layout);
-    let has_tokens = census.has_tokens(&layout);
-    if has_tokens && (options.id_column.as_deref() != Some("0") || census.tallies[0].texts > 0) {
+
+    let column = |name, holds| Column { name, holds, rows: census.rows, width: None };
+    let mut columns: Vec<_> =
+        census.tallies.iter().enumerate().map(|(index, tally)| column(name(index), tally.holds())).collect();
+    if census.has_tokens(&layout) && id != Some(0) {
         columns[0].holds = Holds::Text;
     }
-    let id = columns::id_column(&columns, options)?;
-    let (vector, note) = columns::vector_columns(&columns, id, options)?;
-    let mut notes = layout.notes.clone();
-    let dim = match &vector {
-        VectorColumns::List(index) => census.tallies[*index].first_list_length.unwrap_or(0),
-        VectorColumns::Wide(taken) => {
-            census.check_marks(taken, layout.separator)?;
-            if layout.names.is_none() {
-                check_no_gap(taken, id)?;
-            }
-            taken.len()
-        }
-    };
-    if layout.names.is_some() || dim + usize::from(has_tokens) < layout.width {
-        notes.extend(note);
+    if let Some(id) = id {
+        columns[id].holds = if census.has_text_ids { Holds::Text } else { Holds::Integer };
     }
+    let of_vectors = matches!(subject, Subject::Vectors(_));
+    let is_flat = !of_vectors && layout.names.is_none() && (census.is_ragged || census.rows == 1);
+    if is_flat {
+        columns = vec![column(String::new(), Holds::IntegerList)];
+    }
+    let mut notes = layout.notes.clone();
     if census.empty_rows > 0 {
         notes.push(format!("skipped {} row(s) of empty fields", census.empty_rows));
     }
-    let coordinates = layout.names.as_ref().and_then(|_| vector.coordinate_names(&columns));
-    let path = path.to_owned();
-    let open = move || -> Result<Box<dyn RowReader>> {
-        Ok(Box::new(TableReader { rows: layout.rows(&path)?, vector: vector.clone(), id, dim }))
+    let form = if layout.names.is_some() { Form::Named } else { Form::Headerless };
+    let has_numbers: Vec<_> = columns
+        .iter()
+        .enumerate()
+        .map(|(index, column)| of_vectors && column.holds.is_number() && Some(index) != id)
+        .collect();
+    let (path, has_apostrophes) = (path.to_owned(), ["csv", "tsv"].contains(&extension));
+    let open = move |columns: &[usize]| -> Result<Box<dyn Reader>> {
+        let numbers: Vec<_> = columns.iter().copied().filter(|&index| has_numbers[index]).collect();
+        census.check_marks(&numbers, layout.separator)?;
+        let fields = Fields {
+            columns: (!is_flat).then(|| columns.to_vec()),
+            is_padded: layout.is_padded,
+            has_apostrophes,
+        };
+        Ok(Box::new(TableReader { rows: layout.rows(&path)?, fields }))
     };
-    Ok(Source { notes, coordinates, ..Source::new(census.rows, dim as u64, Box::new(open))? })
+    Ok(Table { notes, ..Table::new(form, columns, Box::new(open)) })
 }
 
-/// Without a header to vouch for it, a column of anything else among the coordinates means damage.
-fn check_no_gap(taken: &[usize], id: Option<usize>) -> Result<()> {
-    let is_gap = |index: &usize| taken.binary_search(index).is_err() && Some(*index) != id;
-    match (taken[0]..taken[taken.len() - 1]).find(is_gap) {
-        None => Ok(()),
-        Some(gap) => Err(Error::format(format!(
-            "column {gap}, counted from 0, lies between coordinates but holds no numbers; mend it or add a header"
-        ))),
+struct Fields {
+    /// `None` makes all fields of a row one list.
+    columns: Option<Vec<usize>>,
+    is_padded: bool,
+    /// Whether an apostrophe may keep a spreadsheet from running a cell.
+    has_apostrophes: bool,
+}
+
+impl Fields {
+    fn visit(&self, record: &Record, index: usize, visit: impl FnOnce(Cell<'_>) -> Result<()>) -> Result<()> {
+        let text = record.unescaped(index);
+        visit(match if self.is_padded && !record.is_quoted(index) { field::trim(&text) } else { &text } {
+            [] if !record.is_quoted(index) => {
+                if index < record.len() {
+                    Cell::Null
+                } else {
+                    Cell::Absent
+                }
+            }
+            [b'\'', rest @ ..] if self.has_apostrophes && field::needs_apostrophe(rest) => Cell::Text(rest),
+            text => Cell::Text(text),
+        })
     }
 }
 
 struct TableReader {
     rows: Rows,
-    vector: VectorColumns,
-    id: Option<usize>,
-    dim: usize,
+    fields: Fields,
 }
 
-fn read_vector(row: &Record, columns: &VectorColumns, out: &mut [f32]) -> Result<()> {
-    match columns {
-        VectorColumns::List(index) => field::vector(row.field(*index), out),
-        VectorColumns::Wide(taken) => {
-            let present = taken.partition_point(|&index| index < row.len());
-            for (slot, &index) in out.iter_mut().zip(&taken[..present]) {
-                *slot = field::value(row.field(index))?;
-            }
-            if present == out.len() { Ok(()) } else { Err(Error::wrong_length(present, out.len())) }
-        }
-    }
-}
-
-impl RowReader for TableReader {
-    fn fill(&mut self, values: &mut [f32], ids: &mut [i64]) -> Result<()> {
-        for (index, vector) in values.chunks_exact_mut(self.dim).enumerate() {
-            let row = self.rows.next_row()?.ok_or_else(Error::changed)?;
-            let locate = |error: Error| error.at_row(index as u64).at_line(row.line);
-            read_vector(row, &self.vector, vector).map_err(locate)?;
-            if let Some(column) = self.id {
-                ids[index] = field::id(row.field(column)).map_err(locate)?;
-            }
+impl Reader for TableReader {
+    fn read(&mut self, rows: usize, visit: &mut Visit<'_>) -> Result<()> {
+        for row in 0..rows {
+            let record = self.rows.next_row()?.ok_or_else(Error::changed)?;
+            let mut field = |column, index| self.fields.visit(record, index, |cell| visit(column, row, cell));
+            let visited = match &self.fields.columns {
+                Some(columns) => {
+                    columns.iter().enumerate().try_for_each(|(column, &index)| field(column, index))
+                }
+                None => (0..record.len()).try_for_each(|index| field(0, index)),
+            };
+            visited.map_err(|error| error.at_row(row as u64).at_line(record.line))?;
         }
         Ok(())
     }

@@ -3,10 +3,10 @@
 use std::io;
 use std::path::Path;
 
+use bbc_storage::internal::Replacement;
 use hdf5::H5Type;
 use hdf5::types::VarLenUnicode;
 
-use super::staged::StagedFile;
 use crate::{Error, MetricHint, Result};
 
 /// Base vectors, queries and their true neighbours, to be saved as an ann-benchmarks HDF5 file.
@@ -38,11 +38,11 @@ impl<'a> AnnBenchmark<'a> {
         let path = path.as_ref();
         let write = || {
             self.check_shapes()?;
-            let file = StagedFile::new(path)?;
-            self.write_to(file.temporary_path()).map_err(|error| io::Error::other(error.to_string()))?;
-            file.commit()
+            let file = Replacement::new(path)?;
+            self.write_to(file.path()).map_err(|error| io::Error::other(error.to_string()))?;
+            file.commit(|| Ok(())).map(drop)
         };
-        write().map_err(|error| error.in_file(path))
+        write().map_err(|error: Error| error.in_file(path))
     }
 
     fn check_shapes(&self) -> Result<()> {

@@ -1,110 +1,141 @@
-//! Result files.
+//! Result files. Whatever is written becomes Arrow columns first, and each format takes those.
 
 #[cfg(feature = "hdf5")]
 mod ann_benchmarks;
 mod arrays;
-mod parquet;
-mod staged;
+mod columnar;
+mod results;
 mod text;
 
-use std::fmt;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Float32Array, Int64Array, LargeStringArray, RecordBatch};
+use arrow_schema::{Field, Schema, SchemaRef};
+use bbc_storage::internal::Replacement;
 
 #[cfg(feature = "hdf5")]
 pub use self::ann_benchmarks::AnnBenchmark;
-use self::staged::StagedFile;
+use self::arrays::{Arrays, Shape};
+pub use self::results::{ResultColumns, ResultWriter};
+use crate::ids::Ids;
 use crate::{Error, Result};
 
-/// What a result holds for each neighbour.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ResultColumns {
-    /// Only its id.
-    Ids,
-    /// Its id and its score. `.npy` and `.ivecs` keep only the id.
-    IdsAndScores,
-}
-
-/// One output format. `scores` is empty in a result without them.
+/// One output format.
 trait Sink {
-    fn write(&mut self, query: u64, ids: &[i64], scores: &[f32]) -> Result<()>;
+    fn write(&mut self, batch: RecordBatch) -> Result<()>;
     fn finish(self: Box<Self>) -> Result<()>;
+
+    /// The cells that were given an apostrophe.
+    fn guarded_cells(&self) -> u64 {
+        0
+    }
 }
 
-/// Writes search results, one query at a time.
-///
-/// A file appears under its name only when [`finish`](Self::finish) succeeds. Dropping the writer before that
-/// leaves nothing behind, and an older file of that name untouched.
-pub struct ResultWriter<'a> {
-    /// Gone after a failed write, so that a result with a hole cannot be finished.
+/// Where a table goes.
+pub enum Destination<'a> {
+    /// A file in the format that its extension names. The flag keeps apostrophes out of CSV and TSV.
+    File(&'a Path, bool),
+    /// TSV with exact text.
+    Stream(Box<dyn Write + 'a>),
+}
+
+/// Writes a table whole or not at all.
+pub struct TableWriter<'a> {
+    /// Gone after a failed write, so that a table with a hole cannot be finished.
     sink: Option<Box<dyn Sink + 'a>>,
-    file: Option<StagedFile>,
-    columns: ResultColumns,
-    queries: u64,
+    file: Option<(PathBuf, Replacement)>,
+    schema: SchemaRef,
 }
 
-impl<'a> ResultWriter<'a> {
-    /// Starts a file in the format that its extension names.
-    ///
-    /// | Extension | Contents |
-    /// | --- | --- |
-    /// | `.npy`, `.ivecs` | The ids, a row for each query |
-    /// | `.npz` | The matrices `ids` and `scores` |
-    /// | `.parquet`, `.csv`, `.tsv` | The columns `query`, `rank`, `id` and `score`, counted from 0 |
-    pub fn create(path: impl AsRef<Path>, columns: ResultColumns) -> Result<Self> {
-        let path = path.as_ref();
-        let (sink, file) = Self::start(path, columns).map_err(|error| error.in_file(path))?;
-        Ok(Self { sink: Some(sink), file: Some(file), columns, queries: 0 })
+impl<'a> TableWriter<'a> {
+    /// Only a table with a `shape` can go to the formats that hold arrays.
+    pub(crate) fn new(destination: Destination<'a>, schema: SchemaRef, shape: Option<Shape>) -> Result<Self> {
+        match destination {
+            Destination::File(path, raw_text) => Self::create(path, raw_text, schema, shape),
+            Destination::Stream(stream) => {
+                text::check_types(&schema)?;
+                Ok(Self::tsv(stream, schema))
+            }
+        }
     }
 
-    fn start(path: &Path, columns: ResultColumns) -> Result<(Box<dyn Sink>, StagedFile)> {
-        let extension = path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
-        let start: fn(&StagedFile, ResultColumns) -> Result<Box<dyn Sink>> = match extension.as_str() {
-            "npy" => |file, _| Ok(Box::new(arrays::Npy::new(file.handle()?)?)),
-            "npz" => |file, columns| Ok(Box::new(arrays::Npz::new(file, columns)?)),
-            "ivecs" => |file, _| Ok(Box::new(arrays::Ivecs::new(file.handle()?))),
-            "parquet" => |file, columns| Ok(Box::new(parquet::Parquet::new(file.handle()?, columns)?)),
-            "csv" => |file, columns| Ok(Box::new(text::Delimited::new(file.handle()?, b',', columns))),
-            "tsv" => |file, columns| Ok(Box::new(text::Delimited::new(file.handle()?, b'\t', columns))),
-            _ => {
-                return Err(Error::usage(
-                    "unknown output format; use .npy, .npz, .ivecs, .parquet, .csv or .tsv",
-                ));
-            }
+    fn tsv(stream: impl Write + 'a, schema: SchemaRef) -> Self {
+        Self { sink: Some(Box::new(text::Delimited::new(stream, b'\t', &schema, false))), file: None, schema }
+    }
+
+    fn create(path: &Path, raw_text: bool, schema: SchemaRef, shape: Option<Shape>) -> Result<Self> {
+        let start = || -> Result<_> {
+            let replacement = Replacement::new(path)?;
+            let file = replacement.file().try_clone()?;
+            let extension = path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
+            let sink: Box<dyn Sink> = match (extension.as_str(), shape) {
+                ("npy" | "npz" | "ivecs", Some(shape)) => {
+                    Box::new(Arrays::new(file, (path, &extension), &schema, shape)?)
+                }
+                ("parquet", _) => columnar::parquet(file, &schema)?,
+                ("arrow" | "feather", _) => columnar::ipc(file, &schema)?,
+                ("csv" | "tsv", _) => {
+                    text::check_types(&schema)?;
+                    Box::new(text::Delimited::new(
+                        file,
+                        if extension == "csv" { b',' } else { b'\t' },
+                        &schema,
+                        !raw_text,
+                    ))
+                }
+                _ => {
+                    let arrays = if shape.is_some() { ".npy, .npz, .ivecs, " } else { "" };
+                    return Err(Error::usage(format!(
+                        "unknown output format; use {arrays}.parquet, .arrow, .csv or .tsv"
+                    )));
+                }
+            };
+            Ok((sink, replacement))
         };
-        let file = StagedFile::new(path)?;
-        Ok((start(&file, columns)?, file))
+        let (sink, replacement) = start().map_err(|error| error.in_file(path))?;
+        Ok(Self { sink: Some(sink), file: Some((path.to_owned(), replacement)), schema })
     }
 
-    /// Starts TSV on any stream, such as standard output. The stream needs no buffer of its own.
-    pub fn tsv(stream: impl Write + 'a, columns: ResultColumns) -> Self {
-        let sink = Box::new(text::Delimited::new(stream, b'\t', columns));
-        Self { sink: Some(sink), file: None, columns, queries: 0 }
+    /// Starts a table of `id`, `score` and `seed`.
+    pub fn for_mined(destination: Destination<'a>, text_ids: bool) -> Result<Self> {
+        Self::new(destination, schema_of(&["id", "score", "seed"], text_ids), Some(Shape::Flat))
     }
 
-    /// Appends the next query's neighbours, with `scores` exactly if the columns include them.
-    ///
-    /// `.npy` and `.npz` need the same number of neighbours for every query, and `.ivecs` needs ids that fit
-    /// 32 bits. After an error, every later call fails too.
-    pub fn write_query(&mut self, ids: &[i64], scores: Option<&[f32]>) -> Result<()> {
+    /// Appends rows to such a table.
+    pub fn write_mined(&mut self, ids: Ids, scores: &[f32], seeds: &[usize]) -> Result<()> {
+        let ids: ArrayRef = match ids {
+            Ids::Integers(ids) => Arc::new(Int64Array::from(ids)),
+            Ids::Texts(ids) => Arc::new(LargeStringArray::from(ids)),
+        };
+        let seeds = Int64Array::from_iter_values(seeds.iter().map(|&seed| seed as i64));
+        self.write(vec![ids, Arc::new(Float32Array::from(scores.to_vec())), Arc::new(seeds)])
+    }
+
+    pub(crate) fn write(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
         let written = self.take_sink().and_then(|mut sink| {
-            if scores.map(<[f32]>::len) != (self.columns == ResultColumns::IdsAndScores).then_some(ids.len())
-            {
-                return Err(Error::usage("the scores do not match the ids, or the columns of the result"));
-            }
-            sink.write(self.queries, ids, scores.unwrap_or_default())?;
-            Ok(sink)
+            let misfit = |_| {
+                Error::usage(
+                    "the scores do not match the ids, or those do not match the columns of the result",
+                )
+            };
+            sink.write(RecordBatch::try_new(self.schema.clone(), columns).map_err(misfit)?).map(|()| sink)
         });
         self.sink = Some(written.map_err(|error| self.name_file(error))?);
-        self.queries += 1;
         Ok(())
+    }
+
+    /// The text cells so far that were given an apostrophe, so that no spreadsheet runs them.
+    pub fn guarded_cells(&self) -> u64 {
+        self.sink.as_ref().map_or(0, |sink| sink.guarded_cells())
     }
 
     /// Completes the output, and gives a file its name.
     pub fn finish(mut self) -> Result<()> {
         self.take_sink().and_then(|sink| sink.finish()).map_err(|error| self.name_file(error))?;
-        self.file.map_or(Ok(()), StagedFile::commit)
+        let Some((path, replacement)) = self.file else { return Ok(()) };
+        replacement.commit(|| Ok(())).map(drop).map_err(|error: Error| error.in_file(&path))
     }
 
     fn take_sink(&mut self) -> Result<Box<dyn Sink + 'a>> {
@@ -112,19 +143,16 @@ impl<'a> ResultWriter<'a> {
     }
 
     fn name_file(&self, error: Error) -> Error {
-        match &self.file {
-            Some(file) => error.in_file(file.destination()),
-            None => error,
-        }
+        self.file.iter().fold(error, |error, (path, _)| error.in_file(path))
     }
 }
 
-impl fmt::Debug for ResultWriter<'_> {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = self.file.as_ref().map(StagedFile::destination);
-        out.debug_struct("ResultWriter")
-            .field("path", &path)
-            .field("queries", &self.queries)
-            .finish_non_exhaustive()
-    }
+fn schema_of(names: &[&str], text_ids: bool) -> SchemaRef {
+    use arrow_schema::DataType::{Float32, Int64, LargeUtf8};
+    let field = |&name: &&str| match name {
+        "id" if text_ids => Field::new(name, LargeUtf8, false),
+        "score" => Field::new(name, Float32, false),
+        _ => Field::new(name, Int64, false),
+    };
+    Arc::new(Schema::new(names.iter().map(field).collect::<Vec<_>>()))
 }

@@ -82,6 +82,17 @@ named_choice! {
 }
 
 named_choice! {
+    /// What gives a row its place when [mining](crate::Index::mine).
+    MineBy, "order" {
+        /// Its best rank under any seed, then its score there. Every seed gets its share.
+        #[default]
+        Rank = "rank",
+        /// Its best score under any seed. Dense regions win.
+        Score = "score",
+    }
+}
+
+named_choice! {
     /// The search pipeline. All but `Auto` come from the BBC paper and need
     /// [`nprobe`](crate::SearchOptions::nprobe).
     Method, "method" {

@@ -34,7 +34,7 @@ pub enum Error {
     },
 
     /// A vector holds NaN, an infinity or a number too large to work with.
-    #[error("row {row} holds {value:e}; values must be finite and at most {limit:e} in size")]
+    #[error("row {row} holds {value:e}; values must be finite and at most {limit:e} in size{}", cause_of(*limit))]
     #[non_exhaustive]
     BadValue {
         /// The first such vector, counted from 0.
@@ -51,6 +51,14 @@ pub enum Error {
     DuplicateId {
         /// The id.
         id: i64,
+    },
+
+    /// A text id is given twice, or is already in the index.
+    #[error("id {id:?} is used more than once; ids must be distinct")]
+    #[non_exhaustive]
+    DuplicateTextId {
+        /// The id.
+        id: String,
     },
 
     /// An id is not in the index.
@@ -106,9 +114,21 @@ fn prefix(path: &Option<PathBuf>) -> String {
     path.as_ref().map(|path| format!("{}: ", path.display())).unwrap_or_default()
 }
 
+fn cause_of(limit: f32) -> &'static str {
+    if limit == half::f16::MAX.to_f32() {
+        ", since they are stored as f16; store f32 takes larger ones"
+    } else {
+        ""
+    }
+}
+
 impl Error {
     pub(crate) fn invalid(cause: impl Into<String>) -> Self {
         Self::InvalidArgument(cause.into())
+    }
+
+    pub(crate) fn text_for_numbers(text: &str) -> Self {
+        Self::invalid(format!("the index has integer ids, but {text:?} is text"))
     }
 
     pub(crate) fn format(cause: impl Into<String>) -> Self {

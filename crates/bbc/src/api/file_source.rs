@@ -6,7 +6,7 @@ use bbc_io::{MetricHint, ReadOptions, VectorFiles};
 
 use super::choices::Metric;
 use super::error::{Error, Result};
-use super::vectors::{VectorSource, Vectors};
+use super::vectors::{VectorSource, Vectors, check_id_count};
 
 /// Vector files that an index can be built from, without holding them in memory. Needs the feature `files`.
 ///
@@ -29,6 +29,7 @@ use super::vectors::{VectorSource, Vectors};
 pub struct FileSource {
     files: VectorFiles,
     ids: Option<Vec<i64>>,
+    text_ids: Option<Vec<String>>,
 }
 
 impl FileSource {
@@ -43,7 +44,7 @@ impl FileSource {
     /// The rows of `files`, with the ids of their id column if they have one. This is the way to
     /// choose columns, through [`ReadOptions`].
     pub fn new(files: VectorFiles) -> Self {
-        Self { files, ids: None }
+        Self { files, ids: None, text_ids: None }
     }
 
     /// Gives each row an id from outside the files.
@@ -51,14 +52,22 @@ impl FileSource {
     /// # Errors
     /// If there is not exactly one id for each row, or the files have an id column.
     pub fn with_ids(self, ids: Vec<i64>) -> Result<Self> {
-        if self.files.has_ids() {
-            return Err(Error::InvalidArgument("give either ids or an id column, not both".to_owned()));
+        self.check_ids(ids.len()).map(|()| Self { ids: Some(ids), text_ids: None, ..self })
+    }
+
+    /// [`with_ids`](Self::with_ids) for text ids.
+    ///
+    /// # Errors
+    /// As [`with_ids`](Self::with_ids).
+    pub fn with_text_ids(self, ids: Vec<String>) -> Result<Self> {
+        self.check_ids(ids.len()).map(|()| Self { ids: None, text_ids: Some(ids), ..self })
+    }
+
+    fn check_ids(&self, count: usize) -> Result<()> {
+        if self.files.has_ids() || self.files.has_text_ids() {
+            return Err(Error::invalid("give either ids or an id column, not both"));
         }
-        if ids.len() as u64 != self.files.rows() {
-            let cause = format!("{} ids were given for {} vectors", ids.len(), self.files.rows());
-            return Err(Error::InvalidArgument(cause));
-        }
-        Ok(Self { ids: Some(ids), ..self })
+        check_id_count(count, self.files.rows())
     }
 
     /// The files, which know their number of rows and what the reader guessed.
@@ -115,22 +124,16 @@ impl FileSource {
             && let Some(chunk) = chunks.next_chunk()?
         {
             let rows = left.min(chunk.rows() as u64) as usize;
-            let (values, ids) = (&chunk.values()[..rows * self.dim()], chunk.ids().map(|ids| &ids[..rows]));
-            visit(chunk.first_row(), self.vectors(chunk.first_row(), values, ids)?)?;
+            let (own, first) = (..rows, chunk.first_row() as usize);
+            let ids = self.ids.as_ref().map(|ids| &ids[first..]).or(chunk.ids());
+            let texts = self.text_ids.as_ref().map(|ids| &ids[first..]).or(chunk.text_ids());
+            let texts: Option<Vec<_>> = texts.map(|ids| ids[own].iter().map(String::as_str).collect());
+            let vectors = Vectors::new(&chunk.values()[..rows * self.dim()], self.dim())?;
+            let vectors = ids.map_or(Ok(vectors), |ids| vectors.with_ids(&ids[own]))?;
+            visit(chunk.first_row(), texts.as_ref().map_or(Ok(vectors), |ids| vectors.with_text_ids(ids))?)?;
             left -= rows as u64;
         }
         Ok(())
-    }
-
-    fn vectors<'a>(
-        &'a self,
-        first_row: u64,
-        values: &'a [f32],
-        ids: Option<&'a [i64]>,
-    ) -> Result<Vectors<'a>> {
-        let vectors = Vectors::new(values, self.dim())?;
-        let separate_ids = self.ids.as_ref().map(|ids| &ids[first_row as usize..][..vectors.len()]);
-        separate_ids.or(ids).map_or(Ok(vectors), |ids| vectors.with_ids(ids))
     }
 }
 

@@ -3,6 +3,7 @@
 mod choices;
 mod clock;
 mod error;
+mod exclusions;
 #[cfg(feature = "files")]
 mod file_source;
 mod options;
@@ -12,17 +13,20 @@ mod selection;
 mod vectors;
 
 use bbc_simd::Simd;
-pub use choices::{Method, Metric, Quantizer, Store};
+pub use choices::{Method, Metric, MineBy, Quantizer, Store};
 pub(crate) use clock::{Stage, StageTimes};
 pub use error::{Error, Result};
+pub use exclusions::Exclusions;
 #[cfg(feature = "files")]
 pub use file_source::FileSource;
 pub(crate) use options::Scope;
-pub use options::{AddOptions, BuildOptions, OpenOptions, RangeOptions, SearchOptions, WorkOptions};
+pub use options::{
+    AddOptions, BuildOptions, MineOptions, OpenOptions, RangeOptions, SearchOptions, WorkOptions,
+};
 pub use progress::Progress;
-pub use results::{NeighborIds, Neighbors, Stats};
+pub use results::{Mined, NeighborIds, Neighbors, Stats};
 pub(crate) use selection::Generation;
-pub use selection::Selection;
+pub use selection::{SelectedIds, Selection};
 pub(crate) use vectors::{MAX_MAGNITUDE, check_dim};
 pub use vectors::{VectorSource, Vectors};
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bbc_storage::internal::Lock;
 
-use super::choices::{Method, Metric, Quantizer, Store};
+use super::choices::{Method, Metric, MineBy, Quantizer, Store};
+use super::exclusions::Exclusions;
 use super::progress::Progress;
 use super::selection::Selection;
 
@@ -194,6 +195,7 @@ macro_rules! scope_setters {
 pub struct SearchOptions {
     pub(crate) k: usize,
     pub(crate) scope: Scope,
+    pub(crate) exclusions: Option<Exclusions>,
     pub(crate) nprobe: Option<usize>,
     pub(crate) exact: bool,
     pub(crate) method: Method,
@@ -213,6 +215,7 @@ impl SearchOptions {
         Self {
             k,
             scope: Scope::default(),
+            exclusions: None,
             nprobe: None,
             exact: true,
             method: Method::Auto,
@@ -225,6 +228,11 @@ impl SearchOptions {
     }
 
     scope_setters!();
+
+    /// Leaves each query's own ids out of its result. All results are as long as the shortest can be.
+    pub fn exclude(self, exclusions: &Exclusions) -> Self {
+        Self { exclusions: Some(exclusions.clone()), ..self }
+    }
 
     /// Replaces the recall target by a fixed number of lists (more only if those hold fewer than k rows).
     pub fn nprobe(self, nprobe: impl Into<Option<usize>>) -> Self {
@@ -258,13 +266,13 @@ pub struct RangeOptions {
     pub(crate) bound: f32,
     pub(crate) scope: Scope,
     pub(crate) limit: Option<usize>,
-    pub(crate) progress: Progress,
+    pub(crate) work: WorkOptions,
 }
 
 impl RangeOptions {
     /// Asks for the rows whose score is `bound` or better.
     pub fn within(bound: f32) -> Self {
-        Self { bound, scope: Scope::default(), limit: None, progress: Progress::new() }
+        Self { bound, scope: Scope::default(), limit: None, work: WorkOptions::new() }
     }
 
     scope_setters!();
@@ -274,8 +282,30 @@ impl RangeOptions {
         Self { limit: limit.into(), ..self }
     }
 
-    /// Stops when `progress` is cancelled.
-    pub fn progress(self, progress: &Progress) -> Self {
-        Self { progress: progress.clone(), ..self }
+    work_setters!(work);
+}
+
+/// Settings for [`Index::mine`](crate::Index::mine).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct MineOptions {
+    pub(crate) n: usize,
+    pub(crate) by: MineBy,
+    pub(crate) scope: Scope,
+    pub(crate) work: WorkOptions,
+}
+
+impl MineOptions {
+    /// Asks for the best `n` distinct rows, or all eligible rows if there are fewer.
+    pub fn top(n: usize) -> Self {
+        Self { n, by: MineBy::default(), scope: Scope::default(), work: WorkOptions::new() }
     }
+
+    /// What makes a row good; by default its rank.
+    pub fn by(self, by: MineBy) -> Self {
+        Self { by, ..self }
+    }
+
+    scope_setters!();
+    work_setters!(work);
 }

@@ -110,3 +110,35 @@ impl Neighbors {
         (self.scores, self.found.ids)
     }
 }
+
+/// Distinct rows for a set of seeds, best first; equal places are ordered by id.
+#[derive(Clone, Debug, Default)]
+pub struct Mined {
+    pub(crate) ids: Vec<i64>,
+    pub(crate) scores: Vec<f32>,
+    pub(crate) seeds: Vec<usize>,
+    /// The last row's rank under its seed, counting from 1, if rows go by rank.
+    pub(crate) depth: usize,
+}
+
+impl Mined {
+    /// The ids.
+    pub fn ids(&self) -> &[i64] {
+        &self.ids
+    }
+
+    /// The exact score of each row with its seed.
+    pub fn scores(&self) -> &[f32] {
+        &self.scores
+    }
+
+    /// For each row, the number of the seed that it owes its place to; the lowest, if there are several.
+    pub fn seeds(&self) -> &[usize] {
+        &self.seeds
+    }
+
+    /// The ids, the scores and the seeds, without a copy.
+    pub fn into_parts(self) -> (Vec<i64>, Vec<f32>, Vec<usize>) {
+        (self.ids, self.scores, self.seeds)
+    }
+}

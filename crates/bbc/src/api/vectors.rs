@@ -11,6 +11,7 @@ pub struct Vectors<'a> {
     values: &'a [f32],
     dim: usize,
     ids: Option<&'a [i64]>,
+    text_ids: Option<&'a [&'a str]>,
 }
 
 impl<'a> Vectors<'a> {
@@ -23,7 +24,7 @@ impl<'a> Vectors<'a> {
         if !values.len().is_multiple_of(dim) {
             return Err(Error::invalid(format!("{} values do not make rows of {dim}", values.len())));
         }
-        Ok(Self { values, dim, ids: None })
+        Ok(Self { values, dim, ids: None, text_ids: None })
     }
 
     /// Gives each row an id, in place of its row number.
@@ -31,10 +32,18 @@ impl<'a> Vectors<'a> {
     /// # Errors
     /// If there is not exactly one id for each row.
     pub fn with_ids(self, ids: &'a [i64]) -> Result<Self> {
-        if ids.len() != self.len() {
-            return Err(Error::invalid(format!("{} ids were given for {} vectors", ids.len(), self.len())));
-        }
-        Ok(Self { ids: Some(ids), ..self })
+        check_id_count(ids.len(), self.len() as u64).map(|()| Self { ids: Some(ids), ..self })
+    }
+
+    /// Gives each row a text id. An index has one kind of id, that of its first rows.
+    ///
+    /// The rows still get numbers, which results hold and [`Index::text_id`](crate::Index::text_id) turns back into
+    /// text. A build takes those from [`with_ids`](Self::with_ids) if they are given too, and they must then rise.
+    ///
+    /// # Errors
+    /// If there is not exactly one id for each row.
+    pub fn with_text_ids(self, ids: &'a [&'a str]) -> Result<Self> {
+        check_id_count(ids.len(), self.len() as u64).map(|()| Self { text_ids: Some(ids), ..self })
     }
 
     /// The length of each vector.
@@ -62,12 +71,18 @@ impl<'a> Vectors<'a> {
         self.ids
     }
 
+    /// The text ids, if any were given.
+    pub fn text_ids(&self) -> Option<&'a [&'a str]> {
+        self.text_ids
+    }
+
     /// Splits the rows into runs of at most `rows`.
     pub(crate) fn chunks(self, rows: usize) -> impl Iterator<Item = Self> {
         self.values.chunks(rows * self.dim).enumerate().map(move |(number, values)| Self {
             values,
             dim: self.dim,
             ids: self.ids.map(|ids| &ids[number * rows..][..values.len() / self.dim]),
+            text_ids: self.text_ids.map(|ids| &ids[number * rows..][..values.len() / self.dim]),
         })
     }
 
@@ -87,6 +102,13 @@ impl<'a> Vectors<'a> {
     }
 }
 
+pub(super) fn check_id_count(ids: usize, rows: u64) -> Result<()> {
+    match ids as u64 == rows {
+        true => Ok(()),
+        false => Err(Error::invalid(format!("{ids} ids were given for {rows} vectors"))),
+    }
+}
+
 pub(crate) fn check_dim(dim: usize) -> Result<()> {
     if (1..=MAX_DIM).contains(&dim) { Ok(()) } else { Err(Error::UnsupportedDimension { found: dim }) }
 }
@@ -99,7 +121,7 @@ pub trait VectorSource {
     fn dim(&self) -> usize;
 
     /// Passes all rows to `visit`, in chunks of any size, and the same rows in the same order on
-    /// every call. Either all chunks have ids or none has.
+    /// every call. Either all chunks have ids of one kind, or none has.
     ///
     /// # Errors
     /// The first error of `visit`, or the source's own as [`Error::Source`].

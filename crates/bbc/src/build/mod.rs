@@ -13,9 +13,10 @@ use bbc_ivf::Assigner;
 use bbc_ivf::internal::{ListId, Means, approximate_assigner};
 use bbc_quant::internal::{Codec, train_pq, training_rows};
 use bbc_simd::internal::Measure;
-use bbc_storage::internal::{PAGE, Replacement, RowStore, RowsMut, Slot, SlotSet};
+use bbc_storage::internal::{PAGE, Replacement, RowStore, RowsMut, Slot, SlotSet, check_room, folder_of};
 pub(crate) use cluster::{Clusters, train_centroids};
 pub(crate) use encode::{Batch, Placement};
+use passes::PIECE_VALUES;
 pub(crate) use passes::Passes;
 pub(crate) use sketch::sketch_lists;
 pub use survey::check_distinct;
@@ -32,14 +33,18 @@ pub(crate) fn build(source: &dyn VectorSource, options: &BuildOptions) -> Result
 pub(crate) fn build_file(source: &dyn VectorSource, path: &Path, options: &BuildOptions) -> Result<Data> {
     let write = || {
         let replacement = Replacement::new(path)?;
-        let mut data = build_new(source, options, Some(replacement.file()))?;
+        let mut data = build_new(source, options, Some((replacement.file(), &folder_of(path)?)))?;
         finish_file(&mut data, (path, replacement), &options.work)?;
         Ok(data)
     };
     write().map_err(|error: Error| error.in_file(path))
 }
 
-fn build_new(source: &dyn VectorSource, options: &BuildOptions, file: Option<&File>) -> Result<Data> {
+fn build_new(
+    source: &dyn VectorSource,
+    options: &BuildOptions,
+    file: Option<(&File, &Path)>,
+) -> Result<Data> {
     simd_backend()?;
     check_dim(source.dim())?;
     if options.nlist == Some(0) {
@@ -51,10 +56,12 @@ fn build_new(source: &dyn VectorSource, options: &BuildOptions, file: Option<&Fi
     build_from(&Passes::of_input(source, settings, &workers), file)
 }
 
-/// Its rows lie in `file` if there is one.
-pub(crate) fn build_from(passes: &Passes<'_>, file: Option<&File>) -> Result<Data> {
+/// Its rows lie in `file` if there is one, which comes with its folder.
+pub(crate) fn build_from(passes: &Passes<'_>, file: Option<(&File, &Path)>) -> Result<Data> {
     let (settings, workers) = (passes.settings, passes.workers);
-    let survey = survey::survey(passes)?;
+    let survey = survey::survey(passes, file.map(|(_, folder)| folder))?;
+    let check_working_room = || check_room(working_bytes(&settings, survey.lists, survey.rows));
+    check_working_room()?;
     let centroids = train_centroids(&survey.sample, &settings, survey.lists, workers)?;
     let assigner = workers.run(|| approximate_assigner(&centroids, settings.dim, &survey.sample));
     let origin = match settings.measure() {
@@ -65,21 +72,23 @@ pub(crate) fn build_from(passes: &Passes<'_>, file: Option<&File>) -> Result<Dat
     let space = Space::new(settings, survey.encoding, origin, codec);
 
     let mut clusters = Clusters::new(&centroids, settings.dim);
-    passes.run("assigning", Some(survey.rows), |rows, _| {
-        workers.run(|| clusters.add(rows, &assigner));
+    passes.run("assigning", Some(survey.rows), |rows| {
+        workers.run(|| clusters.add(rows.values(), &assigner));
         Ok(())
     })?;
     let mut lists = Lists::with_capacity(&space, centroids.len() / settings.dim);
     let (assigned, counts) = clusters.into_lists(&space, &mut lists, ListId(0));
     lists.pack(counts.iter().copied());
 
-    let rows = RowStore::create(space.widths(), survey.rows, file, |image| {
+    let rows = RowStore::create(space.widths(), survey.rows, file.map(|(file, _)| file), |image| {
+        check_working_room()?;
         let ranges = space.widths().ranges(survey.rows, PAGE);
         let mut out = RowsMut::new(image, ranges, space.widths(), 0);
         let mut free: Vec<_> = lists.iter().map(|list| list.extents[0].clone()).collect();
         let mut assigned = assigned.iter();
         passes
-            .run("encoding", Some(survey.rows), |rows, ids| {
+            .run("encoding", Some(survey.rows), |piece| {
+                let (rows, ids) = (piece.values(), piece.ids().unwrap_or_default());
                 let place = |(row, &list): (usize, &ListId)| {
                     Some(Placement { slot: Slot(free[list.index()].next()?), list, row })
                 };
@@ -94,9 +103,21 @@ pub(crate) fn build_from(passes: &Passes<'_>, file: Option<&File>) -> Result<Dat
     let history =
         History { highest_id: survey.highest_id, clustered_rows: survey.rows as u64, ..History::default() };
     let mut data = Data::new(space, lists, (rows, SlotSet::packed(counts)), history);
+    data.text_ids = survey.text_ids;
     let all: Vec<_> = data.lists.ids().collect();
     sketch_lists(&mut data, &all, workers)?;
     Ok(data)
+}
+
+/// About the most that a build allocates beside its sample and its columns, in places that would abort without it.
+fn working_bytes(settings: &Settings, lists: usize, rows: usize) -> usize {
+    const PER_CENTROID_VALUE: usize = 32;
+    const PER_ROW: usize = 12;
+    /// For each value of the piece that is being handled.
+    const PER_VALUE: usize = 8;
+    PER_CENTROID_VALUE * lists * settings.dim
+        + PER_ROW * rows
+        + PER_VALUE * (rows * settings.dim).min(PIECE_VALUES)
 }
 
 fn train_codec(
@@ -110,6 +131,8 @@ fn train_codec(
         return Ok(Codec::rabitq(dim, seed));
     }
     workers.progress.begin("training", 0);
+    // The residuals, and two rotated copies of them.
+    check_room(3 * size_of::<f32>() * sample.len().min(training_rows(dim) * dim))?;
     let stride = (sample.len() / dim).div_ceil(training_rows(dim)).max(1);
     let mut residuals: Vec<f32> = sample.chunks_exact(dim).step_by(stride).flatten().copied().collect();
     drop(sample);

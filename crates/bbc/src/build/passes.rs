@@ -1,14 +1,14 @@
 //! Reading a source from start to end, checked and prepared, in pieces of bounded size.
 
-use bbc_storage::internal::check_row_count;
+use bbc_storage::internal::{check_row_count, reserve};
 use rayon::prelude::*;
 
-use crate::api::{Error, Result, VectorSource};
+use crate::api::{Error, Result, VectorSource, Vectors};
 use crate::data::Settings;
 use crate::threads::Workers;
 
 /// The values handled at once: enough to keep many threads busy, and few enough to stay in the last cache.
-const PIECE_VALUES: usize = 1 << 21;
+pub(super) const PIECE_VALUES: usize = 1 << 21;
 /// The values that one thread checks at once.
 const CHECKED_VALUES: usize = 1 << 17;
 
@@ -29,12 +29,12 @@ impl<'a> Passes<'a> {
         Self { source, stored: true, settings, workers }
     }
 
-    /// Passes all rows and their ids to `visit`, and returns their number, which must be `expected`.
+    /// Passes all rows, prepared and with ids, to `visit`, and returns their number, which must be `expected`.
     pub(crate) fn run(
         &self,
         stage: &'static str,
         expected: Option<usize>,
-        mut visit: impl FnMut(&[f32], &[i64]) -> Result<()>,
+        mut visit: impl FnMut(Vectors<'_>) -> Result<()>,
     ) -> Result<usize> {
         let (settings, progress) = (self.settings, &self.workers.progress);
         let limit = if self.stored { f32::MAX } else { settings.value_limit() };
@@ -52,12 +52,19 @@ impl<'a> Passes<'a> {
                 {
                     piece.check(settings.dim, limit, count as u64)?;
                 }
-                if *has_ids.get_or_insert(piece.ids().is_some()) != piece.ids().is_some() {
+                let kinds = (piece.ids().is_some(), piece.text_ids().is_some());
+                if *has_ids.get_or_insert(kinds) != kinds {
                     return Err(Error::invalid(format!(
-                        "only some rows have ids; that changes at row {count}"
+                        "only some rows have ids, or they are not of one kind; that changes at row {count}"
                     )));
                 }
                 numbers.clear();
+                prepared.clear();
+                reserve(&mut numbers, piece.len())?;
+                reserve(
+                    &mut prepared,
+                    if settings.changes_rows() && !self.stored { piece.values().len() } else { 0 },
+                )?;
                 numbers.extend(count as i64..(count + piece.len()) as i64);
                 count += piece.len();
                 check_row_count(count)?;
@@ -70,7 +77,8 @@ impl<'a> Passes<'a> {
                 } else {
                     self.workers.run(move || settings.prepare(values, prepared))
                 };
-                visit(rows, piece.ids().unwrap_or(&numbers))?;
+                let rows = Vectors::new(rows, settings.dim)?.with_ids(piece.ids().unwrap_or(&numbers))?;
+                visit(piece.text_ids().map_or(Ok(rows), |ids| rows.with_text_ids(ids))?)?;
                 progress.advance(piece.len())?;
             }
             Ok(())

@@ -3,9 +3,9 @@
 use bbc_ivf::internal::ListId;
 use bbc_storage::internal::Slot;
 
-use crate::api::{Generation, Result};
+use crate::api::{Error, Generation, Result};
 use crate::build::{Batch, Placement};
-use crate::data::{Data, Location};
+use crate::data::{Data, ID_MAP_BYTES_PER_ID, Location};
 use crate::threads::Workers;
 
 /// The fewest slots that a list is given at once: one block's worth.
@@ -26,6 +26,10 @@ pub(super) fn reserve_for(data: &mut Data, lists: &[ListId]) -> Result<()> {
         needed => next_extent(data, rows[0], needed),
     };
     let slots = sorted.chunk_by(ListId::eq).map(lacking).sum();
+    if let Some(id_map) = data.id_map.get_mut() {
+        let bytes = (ID_MAP_BYTES_PER_ID * (id_map.len() + lists.len())) as u128;
+        id_map.try_reserve(lists.len()).map_err(|_| Error::OutOfMemory { bytes })?;
+    }
     data.reserve(slots)
 }
 

@@ -6,10 +6,10 @@ use bbc_ivf::internal::ListId;
 use bbc_storage::internal::Access;
 
 use super::insert::{MIN_SLOTS, insert};
-use super::rebuild::{rebuild, repack};
-use crate::api::{Result, Vectors, WorkOptions};
+use super::rebuild::{Renewal, rebuild, repack};
+use crate::api::{Error, Result, Vectors, WorkOptions};
 use crate::build::{Clusters, sketch_lists, train_centroids};
-use crate::calibrate::recalibrate;
+use crate::calibrate::measure;
 use crate::data::Data;
 use crate::threads::Workers;
 
@@ -31,19 +31,20 @@ pub(super) fn clustering_is_due(data: &Data, changes: usize) -> bool {
     data.history.changes_since_clustering.saturating_add(changes as u64) >= data.history.clustered_rows
 }
 
-/// Counts `changes`, and does what is due. The changes themselves are made by now, so a step that fails or
-/// is cancelled is left to the next call.
-pub(super) fn maintain(data: &mut Data, changes: usize, options: &WorkOptions) {
+/// Counts `changes`, and does what is due. The changes do not need that, so a step that lacks memory or disk is
+/// left to the next call.
+pub(super) fn maintain(data: &mut Data, changes: usize, options: &WorkOptions) -> Result<Option<Renewal>> {
     let history = &mut data.history;
     for count in [&mut history.changes_since_clustering, &mut history.changes_since_calibration] {
         *count = count.saturating_add(changes as u64);
     }
-    let _ = run_due_steps(data, options);
+    run_due_steps(data, options)
+        .or_else(|error| if matches!(error, Error::Cancelled) { Err(error) } else { Ok(None) })
 }
 
-fn run_due_steps(data: &mut Data, options: &WorkOptions) -> Result<()> {
+fn run_due_steps(data: &mut Data, options: &WorkOptions) -> Result<Option<Renewal>> {
     if clustering_is_due(data, 0) || (data.len() as u64) < data.history.clustered_rows / MAX_SHRINKAGE {
-        return rebuild(data, Vectors::new(&[], data.dim())?, &[], options);
+        return rebuild(data, Vectors::new(&[], data.dim())?, &[], options).map(Some);
     }
     let calibration_is_due =
         data.history.changes_since_calibration > data.len() as u64 / u64::from(ROWS_PER_CHANGE);
@@ -65,15 +66,16 @@ fn run_due_steps(data: &mut Data, options: &WorkOptions) -> Result<()> {
         sketch_lists(data, &stale, &workers)?;
     }
     if calibration_is_due {
-        recalibrate(data, data.calibration.queries.clone(), options)?;
+        data.calibration = measure(data, data.calibration.queries.clone(), options)?;
+        data.history.changes_since_calibration = 0;
     }
     let scanned_slots: usize = data.lists.iter().map(|list| list.slot_count()).sum();
     if scanned_slots > data.len() + data.len() / ROWS_PER_HOLE
         || data.rows.slots() > 2 * data.len() + PACKING_SLACK_SLOTS
     {
-        repack(data, &options.progress)?;
+        return repack(data, &options.progress).map(Some);
     }
-    Ok(())
+    Ok(None)
 }
 
 /// Replaces a list by ones of the usual size, or only re-centres it if the number of lists was asked for.
@@ -92,7 +94,6 @@ fn split_list(data: &mut Data, list: ListId, workers: &Workers) -> Result<()> {
     let first_new = data.lists.len();
     let (lists, _) = clusters.into_lists(&data.space, &mut data.lists, list);
     insert(data, &rows, &ids, &lists, workers);
-    // Routing cannot do without these sketches, so they are made even if the call is being cancelled.
     let new: Vec<_> = [list].into_iter().chain(data.lists.ids().skip(first_new)).collect();
-    sketch_lists(data, &new, &workers.unwatched())
+    sketch_lists(data, &new, workers)
 }

@@ -1,95 +1,88 @@
 //! Adding and removing rows.
 
+mod ids;
 mod insert;
 mod maintenance;
 mod rebuild;
+mod undo;
 
 use bbc_ivf::internal::ListId;
+use bbc_storage::internal::{check_room, reserve};
+use ids::{NewIds, take_ids};
 use insert::{insert, reserve_for};
 use maintenance::{clustering_is_due, maintain};
 use rebuild::rebuild;
+use undo::atomically;
 
-use crate::api::{AddOptions, Error, Generation, Result, Vectors, WorkOptions};
-use crate::build::check_distinct;
+use crate::api::{AddOptions, Generation, Result, Vectors, WorkOptions};
 use crate::data::{Data, Location};
 use crate::threads::Workers;
 
 /// The rows assigned between two looks at the progress handle.
 const ROWS_PER_STEP: usize = 4096;
+/// About the most that ids, lists and placements take for each added row.
+const WORKING_BYTES_PER_ROW: usize = 64;
 
 pub(crate) fn add(data: &mut Data, vectors: Vectors<'_>, options: &AddOptions) -> Result<Vec<i64>> {
     let settings = data.space.settings;
     vectors.check(settings.dim, settings.value_limit(), 0)?;
     let workers = Workers::new(&options.work, vectors.len())?;
-    let (ids, replaced) = ids_for(data, vectors, options.replace)?;
-    if ids.is_empty() {
-        return Ok(ids);
+    if vectors.is_empty() {
+        return Ok(Vec::new());
     }
     let mut scratch = Vec::new();
+    reserve(&mut scratch, if settings.changes_rows() { vectors.values().len() } else { 0 })?;
     let rows = workers.run(|| settings.prepare(vectors.values(), &mut scratch));
-    let changes = ids.len() + replaced.len();
-    if clustering_is_due(data, changes) || data.space.encoding.widened_for(rows) != data.space.encoding {
-        rebuild(data, Vectors::new(rows, settings.dim)?.with_ids(&ids)?, &replaced, &options.work)?;
-        return Ok(ids);
-    }
+    let check_working_room = || check_room(WORKING_BYTES_PER_ROW * vectors.len());
+    check_working_room()?;
+    atomically(data, &workers.progress, |data| {
+        let NewIds { ids, replaced } = take_ids(data, vectors, options.replace)?;
+        let changes = ids.len() + replaced.len();
+        if clustering_is_due(data, changes) || data.space.encoding.widened_for(rows) != data.space.encoding {
+            let renewal =
+                rebuild(data, Vectors::new(rows, settings.dim)?.with_ids(&ids)?, &replaced, &options.work)?;
+            return Ok((ids, Some(renewal)));
+        }
 
-    workers.progress.begin("adding", ids.len());
-    let mut lists = Vec::with_capacity(ids.len());
-    for step in rows.chunks(ROWS_PER_STEP * settings.dim) {
-        lists.extend(workers.run(|| data.lists.assigner().assign(step)).into_iter().map(ListId));
-        workers.progress.advance(step.len() / settings.dim)?;
-    }
-    reserve_for(data, &lists)?;
-    forget(data, &replaced);
-    insert(data, rows, &ids, &lists, &workers);
-    data.history.highest_id = data.history.highest_id.max(ids.iter().copied().max());
-    maintain(data, changes, &options.work);
-    Ok(ids)
+        workers.progress.begin("adding", ids.len());
+        let mut lists = Vec::with_capacity(ids.len());
+        for step in rows.chunks(ROWS_PER_STEP * settings.dim) {
+            lists.extend(workers.run(|| data.lists.assigner().assign(step)).into_iter().map(ListId));
+            workers.progress.advance(step.len() / settings.dim)?;
+        }
+        forget(data, &replaced)?;
+        reserve_for(data, &lists)?;
+        check_working_room()?;
+        insert(data, rows, &ids, &lists, &workers);
+        data.history.highest_id = data.history.highest_id.max(ids.iter().copied().max());
+        Ok((ids, maintain(data, changes, &options.work)?))
+    })
 }
 
 pub(crate) fn remove(data: &mut Data, ids: &[i64], options: &WorkOptions) -> Result<usize> {
     options.thread_count(1)?;
-    options.progress.check()?;
-    let removed = forget(data, ids);
-    if removed > 0 {
-        maintain(data, removed, options);
-    }
-    Ok(removed)
+    atomically(data, &options.progress, |data| match forget(data, ids)? {
+        0 => Ok((0, None)),
+        removed => Ok((removed, maintain(data, removed, options)?)),
+    })
 }
 
 pub(crate) fn compact(data: &mut Data, options: &WorkOptions) -> Result<()> {
-    rebuild(data, Vectors::new(&[], data.dim())?, &[], options)
-}
-
-/// The ids of new rows, and those of them that are in the index already, sorted.
-fn ids_for(data: &Data, vectors: Vectors<'_>, replace: bool) -> Result<(Vec<i64>, Vec<i64>)> {
-    let Some(ids) = vectors.ids() else {
-        let highest = data.history.highest_id.unwrap_or(-1);
-        let last = highest.checked_add(vectors.len() as i64);
-        let last =
-            last.ok_or_else(|| Error::invalid(format!("ids cannot count on from {highest}; give them")))?;
-        return Ok(((highest..last).map(|id| id + 1).collect(), Vec::new()));
-    };
-    let mut present = ids.to_vec();
-    check_distinct(&mut present)?;
-    present.retain(|&id| Some(id) <= data.history.highest_id && data.id_map().contains_key(&id));
-    match present.first() {
-        Some(&id) if !replace => Err(Error::DuplicateId { id }),
-        _ => Ok((ids.to_vec(), present)),
-    }
+    let nothing = Vectors::new(&[], data.dim())?;
+    atomically(data, &options.progress, |data| Ok(((), Some(rebuild(data, nothing, &[], options)?))))
 }
 
 /// Takes the rows with these ids out of the data, and counts them.
-fn forget(data: &mut Data, ids: &[i64]) -> usize {
+fn forget(data: &mut Data, ids: &[i64]) -> Result<usize> {
     if !ids.is_empty() {
-        data.id_map();
+        data.id_map()?;
     }
-    let (before, Some(id_map)) = (data.live.len(), data.id_map.get_mut()) else { return 0 };
+    let (before, Some(id_map)) = (data.live.len(), data.id_map.get_mut()) else { return Ok(0) };
     for Location { slot, list } in ids.iter().filter_map(|id| id_map.remove(id)) {
         data.live.remove(slot, list.index());
         let changes = &mut data.lists[list].changes;
         *changes = changes.saturating_add(1);
     }
     data.generation = Generation::next();
-    before - data.live.len()
+    Ok(before - data.live.len())
 }

@@ -7,8 +7,8 @@ use bbc_storage::internal::{Access, PAGE, RowStore, SlotSet, return_free_memory}
 
 use crate::api::{Generation, Progress, Result, VectorSource, Vectors, WorkOptions};
 use crate::build::{Passes, build_from};
-use crate::calibrate::recalibrate;
-use crate::data::Data;
+use crate::calibrate::measure;
+use crate::data::{Data, TextIds};
 use crate::file::write_columns;
 use crate::threads::Workers;
 
@@ -45,40 +45,63 @@ impl VectorSource for Rows<'_> {
     }
 }
 
-/// Becomes a fresh build of its rows, without those whose ids are in the sorted `without`, and with the
-/// prepared rows `added`.
+/// What is to take the place of an index's rows.
+pub(super) enum Renewal {
+    Rebuilt(Box<Data>),
+    /// The same rows, in one run of slots for each list. No result changes.
+    Packed(Box<RowStore>, Option<TextIds>),
+}
+
+impl Renewal {
+    pub(super) fn apply(self, data: &mut Data) {
+        data.forget_saved_slots();
+        match self {
+            Self::Rebuilt(fresh) => {
+                let (spill_directory, own_file) =
+                    (data.spill_directory.take(), std::mem::take(&mut data.own_file));
+                *data = Data { spill_directory, own_file, ..*fresh };
+                return_free_memory();
+            }
+            Self::Packed(rows, text_ids) => {
+                (data.rows, data.text_ids) = (*rows, text_ids);
+                data.lists.pack(data.live.counts().iter().copied());
+                data.live = SlotSet::packed(data.live.counts().to_vec());
+                (data.id_map, data.generation) = (Default::default(), Generation::next());
+            }
+        }
+    }
+}
+
+/// A fresh build of the rows, without those whose ids are in the sorted `without`, and with the prepared rows `added`.
 pub(super) fn rebuild(
-    data: &mut Data,
+    data: &Data,
     added: Vectors<'_>,
     without: &[i64],
     options: &WorkOptions,
-) -> Result<()> {
+) -> Result<Renewal> {
     let (source, workers) = (Rows { data, without, added }, Workers::new(options, usize::MAX)?);
     let passes = Passes::of_stored(&source, data.space.settings, &workers);
-    let mut fresh = with_spill_file(data, |file| build_from(&passes, file))?;
-    recalibrate(&mut fresh, data.calibration.queries.clone(), options)?;
+    let mut fresh =
+        with_spill_file(data, |file| build_from(&passes, file.zip(data.spill_directory.as_deref())))?;
+    fresh.calibration = measure(&fresh, data.calibration.queries.clone(), options)?;
     fresh.history.highest_id = fresh.history.highest_id.max(data.history.highest_id);
-    data.forget_saved_slots();
-    *data = Data {
-        spill_directory: data.spill_directory.take(),
-        own_file: std::mem::take(&mut data.own_file),
-        ..fresh
-    };
-    return_free_memory();
-    Ok(())
+    fresh.text_ids = text_ids_of(&fresh, data)?;
+    Ok(Renewal::Rebuilt(Box::new(fresh)))
 }
 
-/// Moves the rows into one run of slots for each list. No result changes.
-pub(super) fn repack(data: &mut Data, progress: &Progress) -> Result<()> {
+pub(super) fn repack(data: &Data, progress: &Progress) -> Result<Renewal> {
     let copy = |image: &mut [u8]| {
         write_columns(data, (&data.live, PAGE), &mut Cursor::new(image), progress).map(drop)
     };
-    data.rows = with_spill_file(data, |file| RowStore::create(data.rows.widths(), data.len(), file, copy))?;
-    data.lists.pack(data.live.counts().iter().copied());
-    data.live = SlotSet::packed(data.live.counts().to_vec());
-    data.forget_saved_slots();
-    (data.id_map, data.generation) = (Default::default(), Generation::next());
-    Ok(())
+    let rows = with_spill_file(data, |file| RowStore::create(data.rows.widths(), data.len(), file, copy))?;
+    Ok(Renewal::Packed(Box::new(rows), text_ids_of(data, data)?))
+}
+
+/// Those of the text ids of `data` that the rows of `kept` need.
+fn text_ids_of(kept: &Data, data: &Data) -> Result<Option<TextIds>> {
+    let only =
+        |text_ids: &TextIds| text_ids.only(&kept.sorted_ids(&kept.live)?, data.spill_directory.as_deref());
+    data.text_ids.as_ref().map(only).transpose()
 }
 
 /// Gives `write` a nameless file beside a mapped index's, if one can be made there.

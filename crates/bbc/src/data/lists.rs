@@ -1,7 +1,7 @@
 //! The lists: their slots, their centroids, and what routing knows about them.
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use bbc_ivf::internal::ListId;
 use bbc_ivf::{Assigner, Router};
@@ -51,26 +51,26 @@ impl List {
 #[repr(C, align(64))]
 struct CacheLine([u8; 64]);
 
-/// There is always at least one list.
-#[derive(Debug)]
+/// There is always at least one list. Clones share what is large until they change it.
+#[derive(Clone, Debug)]
 pub(crate) struct Lists {
     lists: Vec<List>,
     dim: usize,
-    centroids: Vec<f32>,
+    centroids: Arc<Vec<f32>>,
     rotated_dim: usize,
     /// The centroids, less the origin and rotated.
-    rotated: Vec<f32>,
+    rotated: Arc<Vec<f32>>,
     /// Their squared norms.
     centre_squared: Vec<f32>,
     moments: Vec<Moments>,
     sketch_bytes: usize,
-    sketches: Vec<CacheLine>,
-    router: OnceLock<Router>,
+    sketches: Arc<Vec<CacheLine>>,
+    router: OnceLock<Arc<Router>>,
     routing: OnceLock<Routing>,
-    assigner: OnceLock<Assigner>,
+    assigner: OnceLock<Arc<Assigner>>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Routing {
     /// The lists whose costs the router is too coarse for.
     pub(crate) tight: Vec<ListId>,
@@ -86,13 +86,13 @@ impl Lists {
         Self {
             lists: Vec::new(),
             dim: space.settings.dim,
-            centroids: Vec::with_capacity(count * space.settings.dim),
+            centroids: Vec::with_capacity(count * space.settings.dim).into(),
             rotated_dim: space.rotated_dim(),
-            rotated: Vec::with_capacity(count * space.rotated_dim()),
+            rotated: Vec::with_capacity(count * space.rotated_dim()).into(),
             centre_squared: Vec::new(),
             moments: Vec::new(),
             sketch_bytes,
-            sketches: Vec::with_capacity(count * sketch_bytes / size_of::<CacheLine>()),
+            sketches: Vec::with_capacity(count * sketch_bytes / size_of::<CacheLine>()).into(),
             router: OnceLock::new(),
             routing: OnceLock::new(),
             assigner: OnceLock::new(),
@@ -102,24 +102,28 @@ impl Lists {
     /// Replaces list `id`, or appends one if that is the next number. It has yet to be sketched.
     pub(crate) fn set(&mut self, id: ListId, list: List, centroid: &[f32], rotated: &[f32]) {
         let number = id.index();
-        if number == self.len() {
+        let (all_centroids, all_rotated) =
+            (Arc::make_mut(&mut self.centroids), Arc::make_mut(&mut self.rotated));
+        if number == self.lists.len() {
             self.lists.push(List::default());
-            self.centroids.resize(self.len() * self.dim, 0.0);
-            self.rotated.resize(self.len() * self.rotated_dim, 0.0);
-            self.sketches.resize(self.len() * self.sketch_bytes / size_of::<CacheLine>(), CacheLine([0; 64]));
+            all_centroids.resize((number + 1) * self.dim, 0.0);
+            all_rotated.resize((number + 1) * self.rotated_dim, 0.0);
+            Arc::make_mut(&mut self.sketches)
+                .resize((number + 1) * self.sketch_bytes / size_of::<CacheLine>(), CacheLine([0; 64]));
             self.centre_squared.push(0.0);
             self.moments.push(Moments::default());
         }
         self.lists[number] = list;
-        self.centroids[number * self.dim..][..self.dim].copy_from_slice(centroid);
-        self.rotated[number * self.rotated_dim..][..self.rotated_dim].copy_from_slice(rotated);
+        all_centroids[number * self.dim..][..self.dim].copy_from_slice(centroid);
+        all_rotated[number * self.rotated_dim..][..self.rotated_dim].copy_from_slice(rotated);
         self.centre_squared[number] = Simd::default().dot(rotated, rotated);
         (self.router, self.routing, self.assigner) = Default::default();
     }
 
     pub(crate) fn set_sketch(&mut self, list: ListId, moments: Moments, sketch: &[u8]) {
         self.moments[list.index()] = moments;
-        bytemuck::cast_slice_mut(&mut self.sketches)[list.index() * self.sketch_bytes..][..self.sketch_bytes]
+        bytemuck::cast_slice_mut(&mut Arc::make_mut(&mut self.sketches)[..])
+            [list.index() * self.sketch_bytes..][..self.sketch_bytes]
             .copy_from_slice(sketch);
         self.routing.take();
     }
@@ -138,7 +142,7 @@ impl Lists {
     }
 
     pub(crate) fn router(&self) -> &Router {
-        self.router.get_or_init(|| Router::new(&self.rotated, self.rotated_dim))
+        self.router.get_or_init(|| Router::new(&self.rotated, self.rotated_dim).into())
     }
 
     pub(crate) fn routing(&self) -> &Routing {
@@ -159,7 +163,7 @@ impl Lists {
     }
 
     pub(crate) fn assigner(&self) -> &Assigner {
-        self.assigner.get_or_init(|| Assigner::new(&self.centroids, self.dim))
+        self.assigner.get_or_init(|| Assigner::new(&self.centroids, self.dim).into())
     }
 
     pub(crate) fn centroids(&self) -> &[f32] {

@@ -3,6 +3,7 @@
 mod lists;
 mod own_file;
 mod space;
+mod text_ids;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
@@ -10,12 +11,13 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use bbc_ivf::internal::ListId;
 use bbc_quant::internal::decode_bytes;
 use bbc_simd::internal::{BLOCK_ROWS, Element};
-use bbc_storage::internal::{Access, Column, Encoding, RowStore, Slot, SlotSet};
+use bbc_storage::internal::{Access, Column, Encoding, RowStore, Slot, SlotSet, check_room, reserve};
 pub(crate) use lists::{List, Lists};
 pub(crate) use own_file::{Contents, OwnFile, SavedSlots};
 pub(crate) use space::{Settings, Space, normalize};
+pub(crate) use text_ids::TextIds;
 
-use crate::api::{Error, Generation, MAX_MAGNITUDE, Result, Scope, Selection};
+use crate::api::{Error, Generation, MAX_MAGNITUDE, Result, Scope, SelectedIds, Selection};
 use crate::recall::Calibration;
 
 pub(crate) struct Data {
@@ -24,6 +26,8 @@ pub(crate) struct Data {
     pub(crate) rows: RowStore,
     /// The slots that hold a row.
     pub(crate) live: SlotSet,
+    /// `None` if the ids are plain numbers.
+    pub(crate) text_ids: Option<TextIds>,
     pub(crate) calibration: Calibration,
     pub(crate) history: History,
     /// The folder of a mapped index's file. Rows are rewritten there, since they may not fit in memory.
@@ -53,9 +57,11 @@ pub(crate) struct Location {
 }
 
 pub(crate) type IdMap = foldhash::HashMap<i64, Location>;
+/// What that takes for each id, when it is at its emptiest.
+pub(crate) const ID_MAP_BYTES_PER_ID: usize = 39;
 
 impl Data {
-    /// Without a calibration or a file.
+    /// Without text ids, a calibration or a file.
     pub(crate) fn new(
         space: Space,
         lists: Lists,
@@ -67,6 +73,7 @@ impl Data {
             space,
             lists,
             rows,
+            text_ids: None,
             calibration: Calibration::default(),
             history,
             spill_directory: None,
@@ -124,10 +131,12 @@ impl Data {
     }
 
     pub(crate) fn get(&self, ids: &[i64]) -> Result<Vec<f32>> {
-        let slot = |&id: &i64| self.id_map().get(&id).map(|row| row.slot).ok_or(Error::UnknownId { id });
-        let slots = ids.iter().map(slot).collect::<Result<Vec<_>>>()?;
-        let (mut values, len) = (Vec::new(), slots.len() * self.dim());
-        values.try_reserve_exact(len).map_err(|_| Error::OutOfMemory { bytes: 4 * len as u128 })?;
+        let (id_map, mut slots, mut values) = (self.id_map()?, Vec::new(), Vec::new());
+        reserve(&mut slots, ids.len())?;
+        for &id in ids {
+            slots.push(id_map.get(&id).ok_or(Error::UnknownId { id })?.slot);
+        }
+        reserve(&mut values, slots.len() * self.dim())?;
         self.rows.fetch(Column::Vectors, Slot::numbers(&slots));
         self.read_vectors(&slots, Access::Scattered, &mut values);
         Ok(values)
@@ -159,8 +168,11 @@ impl Data {
     }
 
     /// Where each id lies. Only calls that take ids need this, so the first of them makes it.
-    pub(crate) fn id_map(&self) -> &IdMap {
-        self.id_map.get_or_init(|| {
+    pub(crate) fn id_map(&self) -> Result<&IdMap> {
+        if self.id_map.get().is_none() {
+            check_room(ID_MAP_BYTES_PER_ID * self.len())?;
+        }
+        Ok(self.id_map.get_or_init(|| {
             let (mut map, ids) =
                 (IdMap::with_capacity_and_hasher(self.len(), Default::default()), self.rows.ids());
             for list in self.lists.ids() {
@@ -169,29 +181,62 @@ impl Data {
                 );
             }
             map
-        })
+        }))
+    }
+
+    /// The id of the row that has this text id.
+    pub(crate) fn id_of(&self, text: &str) -> Result<Option<i64>> {
+        let Some(text_ids) = &self.text_ids else {
+            return match self.history.highest_id {
+                Some(_) => Err(Error::text_for_numbers(text)),
+                None => Ok(None),
+            };
+        };
+        let id_map = self.id_map()?;
+        Ok(text_ids.latest_id(text)?.filter(|id| id_map.contains_key(id)))
+    }
+
+    /// The ids of these rows, rising.
+    pub(crate) fn sorted_ids(&self, rows: &SlotSet) -> Result<Vec<i64>> {
+        let (stored, mut ids) = (self.rows.ids(), Vec::new());
+        reserve(&mut ids, rows.len())?;
+        ids.extend(self.lists.ids().flat_map(|list| self.slots_in(rows, list)).map(|slot| stored.get(slot)));
+        ids.sort_unstable();
+        Ok(ids)
     }
 
     /// The rows that the filters of `scope` let through; `None` if it has none.
-    pub(crate) fn filtered(&self, scope: &Scope) -> Option<Arc<SlotSet>> {
-        let allowed = scope.allow.as_ref().map(|ids| self.resolve(ids, true));
-        let not_denied = scope.deny.as_ref().map(|ids| self.resolve(ids, false));
+    pub(crate) fn filtered(&self, scope: &Scope) -> Result<Option<Arc<SlotSet>>> {
+        let allowed = scope.allow.as_ref().map(|ids| self.resolve(ids, true)).transpose()?;
+        let not_denied = scope.deny.as_ref().map(|ids| self.resolve(ids, false)).transpose()?;
         let (Some(allowed), Some(not_denied)) = (&allowed, &not_denied) else {
-            return allowed.or(not_denied);
+            return Ok(allowed.or(not_denied));
         };
+        check_room(size_of_val(allowed.masks()))?;
         let both = allowed.masks().iter().zip(not_denied.masks()).map(|(a, b)| a & b).collect();
-        Some(Arc::new(self.lists.slot_set(both)))
+        Ok(Some(Arc::new(self.lists.slot_set(both))))
     }
 
     /// The rows that have these ids, or those that do not.
-    fn resolve(&self, selection: &Selection, with_ids: bool) -> Arc<SlotSet> {
+    fn resolve(&self, selection: &Selection, with_ids: bool) -> Result<Arc<SlotSet>> {
         selection.resolve(self.generation, with_ids, |ids| {
-            let (live, id_map) = (self.live.masks(), self.id_map());
+            let (live, id_map) = (self.live.masks(), self.id_map()?);
+            check_room(size_of_val(live))?;
             let mut masks = if with_ids { vec![0; live.len()] } else { live.to_vec() };
-            for Location { slot, .. } in ids.iter().filter_map(|id| id_map.get(id)) {
-                masks[slot.index() / BLOCK_ROWS] ^= 1 << (slot.index() % BLOCK_ROWS);
+            let mut flip = |id: &i64| {
+                if let Some(Location { slot, .. }) = id_map.get(id) {
+                    masks[slot.index() / BLOCK_ROWS] ^= 1 << (slot.index() % BLOCK_ROWS);
+                }
+            };
+            match ids {
+                SelectedIds::Numbers(ids) => ids.iter().for_each(flip),
+                SelectedIds::Texts(texts) => {
+                    texts
+                        .iter()
+                        .try_for_each(|text| self.id_of(text).map(|id| id.iter().for_each(&mut flip)))?;
+                }
             }
-            self.lists.slot_set(masks)
+            Ok(self.lists.slot_set(masks))
         })
     }
 }

@@ -44,9 +44,14 @@ impl Settings {
         }
     }
 
+    /// Whether [`prepare`](Self::prepare) makes a copy.
+    pub(crate) fn changes_rows(&self) -> bool {
+        self.metric == Metric::Cosine || self.store == Store::F16
+    }
+
     /// `rows` as they are to be stored: of unit length under cosine, and rounded for half floats.
     pub(crate) fn prepare<'a>(&self, rows: &'a [f32], scratch: &'a mut Vec<f32>) -> &'a [f32] {
-        if self.metric != Metric::Cosine && self.store != Store::F16 {
+        if !self.changes_rows() {
             return rows;
         }
         scratch.resize(rows.len(), 0.0);

@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 use bbc_simd::internal::BLOCK_ROWS;
 use bbc_storage::internal::{Column, Disk, PAGE, Run, Section, Slot, SlotSet, Update, names};
 
-use super::write::{file_size, header, tables, write_columns, write_table};
+use super::write::{file_size, header, tables, text_sizes, write_columns, write_table, write_texts};
 use crate::api::{Progress, Result};
 use crate::data::{Contents, Data, SavedSlots};
 
@@ -53,7 +53,9 @@ pub(crate) fn append_to(
 
     let columns_end =
         data.rows.widths().ranges(new.len(), state.end() as usize + PAGE)[Column::Ids as usize].end;
-    let size = small.iter().fold(columns_end + PAGE, |size, (_, table)| size + table.len() + PAGE) as u64;
+    let sizes =
+        text_sizes(data, &new).into_iter().flatten().chain(small.iter().map(|(_, table)| table.len()));
+    let size = sizes.fold(columns_end + PAGE, |all, size| all + size + PAGE) as u64;
     let runs: usize = segments[1..].iter().map(|segment| segment.runs).sum();
     let packed = file_size(data);
     if size > packed + packed / LIVE_BYTES_PER_DEAD
@@ -68,13 +70,14 @@ pub(crate) fn append_to(
     let mut out = BufWriter::with_capacity(1 << 20, update.disk());
     if !new.is_empty() {
         written = write_columns(data, (&new, start), &mut out, progress)?;
+        write_texts(data, (&new, &mut written), &mut out)?;
     }
     small.iter().try_for_each(|(name, table)| write_table(name, table, (start, &mut written), &mut out))?;
     out.flush()?;
     drop(out);
     sections.extend(written.into_iter().chain(unchanged));
     progress.begin("syncing", 0);
-    let state = update.commit(header(data, sections), || progress.check())?;
+    let state = update.commit(header(data, sections), || progress.last_check())?;
     Ok(Some(Contents { state, first_rows: first_rows.clone(), segments }))
 }
 
@@ -95,8 +98,8 @@ fn kept_segments(data: &Data, segments: &[SavedSlots]) -> usize {
 fn sections_of(sections: &[Section], segments: usize) -> Vec<Section> {
     let first =
         |name, count| sections.iter().filter(move |section| section.name == name).take(count).cloned();
-    let columns = Column::ALL.into_iter().flat_map(|column| first(names::of_column(column), segments));
-    columns.chain(first(names::RUNS, segments - 1)).collect()
+    let columns = Column::ALL.map(names::of_column).into_iter().chain(names::TEXTS);
+    columns.flat_map(|name| first(name, segments)).chain(first(names::RUNS, segments - 1)).collect()
 }
 
 /// The rows that are in none of these segments.
@@ -126,7 +129,7 @@ fn removed(data: &Data, segments: &[SavedSlots]) -> Vec<u8> {
     let (mut masks, mut first) = (Vec::<u16>::new(), 0);
     for segment in segments {
         for (at, slot) in (first..).zip(segment.slots.iter().flat_map(Clone::clone)) {
-            if data.live.masks()[slot as usize / BLOCK_ROWS] >> (slot as usize % BLOCK_ROWS) & 1 == 0 {
+            if !data.live.contains(Slot(slot)) {
                 masks.resize(at / BLOCK_ROWS + 1, 0);
                 masks[at / BLOCK_ROWS] |= 1 << (at % BLOCK_ROWS);
             }

@@ -3,19 +3,19 @@
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use bbc_ivf::internal::ListId;
 use bbc_quant::internal::{Codec, CodecParts, Moments};
 use bbc_simd::internal::BLOCK_ROWS;
 use bbc_storage::internal::{
     Access, Column, Encoding, FileState, Handle, Header, Image, ListRecord, RowStore, Run, Section, Segment,
-    SlotSet, allocate, folder_of, names, require_regular_file, resolve,
+    SlotSet, TextEntry, Texts, allocate, folder_of, names, require_regular_file, resolve,
 };
 
 use super::save::read_state;
 use crate::api::{Error, OpenOptions, Progress, Result, Store, check_dim, simd_backend};
-use crate::data::{Contents, Data, History, List, Lists, OwnFile, SavedSlots, Settings, Space};
+use crate::data::{Contents, Data, History, List, Lists, OwnFile, SavedSlots, Settings, Space, TextIds};
 use crate::recall::Calibration;
 
 /// The bytes read between two looks at the progress handle.
@@ -52,6 +52,7 @@ fn load(mut source: impl Read, bytes: usize, progress: &Progress) -> Result<Imag
 
 fn assemble(image: Image, state: FileState, options: &OpenOptions) -> Result<(Data, Contents)> {
     simd_backend()?;
+    let image = Arc::new(image);
     let bytes = image.bytes(Access::Sequential);
     let file = Parsed { header: &state.header, bytes };
     if options.verify {
@@ -63,11 +64,12 @@ fn assemble(image: Image, state: FileState, options: &OpenOptions) -> Result<(Da
     let first_rows: Vec<_> = lists.iter().map(|list| list.slot_count() as u32).collect();
     let saved = file.add_later_runs(&mut lists)?;
     let (segments, live) = (file.segments(&space, &saved)?, file.live(&lists, &saved)?);
+    let text_ids = file.text_ids(&image, &saved)?;
     let Header { highest_id, clustered_rows, changes_since_clustering, changes_since_calibration, .. } =
         state.header;
     let history = History { highest_id, clustered_rows, changes_since_clustering, changes_since_calibration };
     let rows = RowStore::new(image, space.widths(), &segments[0], &segments[1..]);
-    let data = Data { calibration, ..Data::new(space, lists, (rows, live), history) };
+    let data = Data { text_ids, calibration, ..Data::new(space, lists, (rows, live), history) };
     Ok((data, Contents { state, first_rows, segments: saved }))
 }
 
@@ -218,6 +220,19 @@ impl<'a> Parsed<'a> {
         Ok(segments)
     }
 
+    fn text_ids(&self, image: &Arc<Image>, saved: &[SavedSlots]) -> Result<Option<TextIds>> {
+        let [ends, text] =
+            names::TEXTS.map(|name| Vec::from_iter(self.header.sections(name).map(Section::range)));
+        if ends.is_empty() && text.is_empty() {
+            return Ok(None);
+        }
+        let sizes = saved.iter().map(|segment| segment.rows() * size_of::<TextEntry>());
+        if !sizes.eq(ends.iter().map(|range| range.len())) || text.len() != ends.len() {
+            return Err(misfit(names::TEXTS[0]));
+        }
+        Ok(Some(TextIds::new(Texts::in_image(image, ends.into_iter().zip(text).map(Into::into)))))
+    }
+
     /// The slots that hold a row.
     fn live(&self, lists: &Lists, saved: &[SavedSlots]) -> Result<SlotSet> {
         let mut masks = Vec::new();
@@ -240,6 +255,6 @@ impl<'a> Parsed<'a> {
         if !queries.len().is_multiple_of(space.settings.dim) {
             return Err(misfit(names::QUERIES));
         }
-        Calibration::from_floats(ratios, queries.to_vec()).ok_or_else(|| misfit(names::MISS_RATIOS))
+        Calibration::from_floats(ratios, queries.into()).ok_or_else(|| misfit(names::MISS_RATIOS))
     }
 }

@@ -63,7 +63,7 @@ fn own_file(data: &Data, (path, file): (&Path, File), state: FileState) -> Resul
 
 fn replace(path: &Path, replacement: Replacement, options: &WorkOptions) -> Result<File> {
     options.progress.begin("syncing", 0);
-    replacement.commit(|| lock(path, options))
+    replacement.commit(|| lock(path, options).and_then(|lock| options.progress.last_check().map(|()| lock)))
 }
 
 fn lock(path: &Path, options: &WorkOptions) -> Result<Arc<Lock>> {

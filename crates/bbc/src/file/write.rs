@@ -1,14 +1,14 @@
 //! The sections of a file. Rows are written list after list, without the removed ones.
 
 use std::borrow::Cow;
-use std::io::{Cursor, Seek, Write};
+use std::io::{BufWriter, Cursor, Seek, Write};
 
 use bbc_ivf::internal::ListId;
 use bbc_quant::internal::Moments;
 use bbc_simd::internal::{BLOCK_ROWS, BlockLayout};
 use bbc_storage::internal::{
-    Access, Column, Encoding, FileState, Header, ListRecord, PAGE, Section, SectionWriter, SlotSet, names,
-    zeroed,
+    Access, Column, Encoding, FileState, Header, ListRecord, PAGE, Section, SectionWriter, SlotSet,
+    TextEntry, names, zeroed,
 };
 
 use crate::api::{Progress, Result};
@@ -24,7 +24,42 @@ pub(crate) fn to_bytes(data: &Data) -> Result<Vec<u8>> {
 
 pub(crate) fn file_size(data: &Data) -> u64 {
     let columns_end = data.rows.widths().ranges(data.len(), PAGE)[Column::Ids as usize].end;
-    tables(data, &[]).iter().fold(columns_end, |end, table| end.next_multiple_of(PAGE) + table.len()) as u64
+    let sizes =
+        text_sizes(data, &data.live).into_iter().flatten().chain(tables(data, &[]).map(|table| table.len()));
+    sizes.fold(columns_end, |end, size| end.next_multiple_of(PAGE) + size) as u64
+}
+
+/// The sizes of the two sections that hold the text ids of `rows`, if there are any.
+pub(super) fn text_sizes(data: &Data, rows: &SlotSet) -> Option<[usize; 2]> {
+    let (text_ids, ids) = (data.text_ids.as_ref()?, data.rows.ids());
+    let slots = data.lists.ids().flat_map(|list| data.slots_in(rows, list));
+    Some([rows.len() * size_of::<TextEntry>(), slots.map(|slot| text_ids.text(ids.get(slot)).len()).sum()])
+}
+
+/// Writes those sections after the last of `sections`, and adds them.
+pub(super) fn write_texts(
+    data: &Data,
+    (rows, sections): (&SlotSet, &mut Vec<Section>),
+    out: &mut (impl Write + Seek),
+) -> Result<()> {
+    let Some(text_ids) = &data.text_ids else { return Ok(()) };
+    let (ids, [ends_name, text_name]) = (data.sorted_ids(rows)?, names::TEXTS);
+    let mut out = BufWriter::with_capacity(1 << 20, out);
+    let (mut ends, mut end) = (SectionWriter::new(&mut out, ends_name, next_offset(PAGE, sections))?, 0);
+    for &id in &ids {
+        end += text_ids.text(id).len() as u64;
+        ends.write(bytemuck::bytes_of(&TextEntry { id, end }))?;
+    }
+    sections.push(ends.finish());
+    let mut text = SectionWriter::new(&mut out, text_name, next_offset(PAGE, sections))?;
+    ids.iter().try_for_each(|&id| text.write(text_ids.text(id).as_bytes()))?;
+    sections.push(text.finish());
+    Ok(out.flush()?)
+}
+
+/// Where a section goes: after the last of `sections`, or at `start`.
+fn next_offset(start: usize, sections: &[Section]) -> u64 {
+    sections.last().map_or(start, |section| section.range().end).next_multiple_of(PAGE) as u64
 }
 
 /// Writes the columns of `rows` into a file, from `start` on.
@@ -98,6 +133,7 @@ pub(super) fn write_tables_and_header(
     mut sections: Vec<Section>,
     out: &mut (impl Write + Seek),
 ) -> Result<FileState> {
+    write_texts(data, (&data.live, &mut sections), out)?;
     for (name, table) in names::TABLES.into_iter().zip(tables(data, data.live.counts())) {
         write_table(name, &table, (PAGE, &mut sections), out)?;
     }
@@ -115,8 +151,7 @@ pub(super) fn write_table(
     (start, sections): (usize, &mut Vec<Section>),
     out: &mut (impl Write + Seek),
 ) -> Result<()> {
-    let end = sections.last().map_or(start, |section| section.range().end);
-    let mut section = SectionWriter::new(out, name, end.next_multiple_of(PAGE) as u64)?;
+    let mut section = SectionWriter::new(out, name, next_offset(start, sections))?;
     section.write(table)?;
     sections.push(section.finish());
     Ok(())

@@ -1,5 +1,7 @@
 //! How many misses the queries given to `calibrate` really had, and the budget that follows for a target.
 
+use std::sync::Arc;
+
 use super::budget::Budget;
 
 /// The misses that were allowed in each measurement. They are part of the index format.
@@ -26,7 +28,7 @@ pub(crate) struct Calibration {
     /// By rising k; none without `queries`.
     pub(crate) levels: Vec<Level>,
     /// The queries that the caller gave, kept for when the rows have changed.
-    pub(crate) queries: Vec<f32>,
+    pub(crate) queries: Arc<[f32]>,
 }
 
 impl Calibration {
@@ -34,7 +36,7 @@ impl Calibration {
         bytemuck::cast_slice(&self.levels).to_vec()
     }
 
-    pub(crate) fn from_floats(levels: &[f32], queries: Vec<f32>) -> Option<Self> {
+    pub(crate) fn from_floats(levels: &[f32], queries: Arc<[f32]>) -> Option<Self> {
         let levels: &[Level] = bytemuck::try_cast_slice(levels).ok()?;
         let is_sound = |level: &Level| level.k >= 1.0 && level.ratios.iter().all(|&ratio| ratio > 0.0);
         (levels.iter().all(is_sound) && levels.is_sorted_by(|a, b| a.k < b.k))
@@ -72,7 +74,7 @@ mod tests {
     fn the_worst_neighbouring_measurement_sets_the_budget_within_limits() {
         let levels =
             vec![Level { k: 10.0, ratios: [0.1, 0.8, 4.0] }, Level { k: 1000.0, ratios: [0.9, 2.0, 0.8] }];
-        let calibration = Calibration { levels, queries: Vec::new() };
+        let calibration = Calibration { levels, queries: Arc::default() };
         for (min_k, max_k, recall, misses) in [
             (1.0, 1.0, 0.95, 0.0625),
             (10.0, 10.0, 0.999, 0.0015),

@@ -40,7 +40,7 @@ const OUTCOME_SHARE: f64 = 0.5;
 const CANDIDATES_PER_RESULT: usize = 4;
 const FIRST_LISTS: usize = 8;
 /// About what a planner and a join keep for each list of the index.
-const BYTES_PER_LIST: usize = 24;
+const BYTES_PER_LIST: usize = 28;
 
 /// One thread's memory for the steps that go query by query.
 #[derive(Debug, Default)]
@@ -86,7 +86,8 @@ impl<'a> Pass<'a> {
         probing: Probing,
         (threads, memory): (usize, usize),
     ) -> Self {
-        let (goal, eligible) = (Goal { request, budget, probing }, request.eligible.len());
+        let eligible = request.eligible.len();
+        let goal = Goal { request, budget, probing, eligible };
         let candidates =
             CANDIDATES_PER_RESULT * goal.depth() + FIRST_LISTS * eligible / request.data.lists.len();
         let mut pass = Self { request, goal, threads, memory, query_bytes: 0 };
@@ -157,7 +158,7 @@ impl CascadeSearch {
                 .filter(|(_, (_, control))| control.is_coarse());
             share_out(&mut self.scratch, coarse, |scratch, (number, (query, control))| {
                 control.after_coarse_round(
-                    &pass.goal,
+                    &pass.goal.of(query),
                     (query, (&self.parts[..], number)),
                     &mut scratch.control,
                 );
@@ -183,7 +184,7 @@ impl CascadeSearch {
                 };
                 *count += self.parts.iter().map(|part| part.refined[number]).sum::<usize>();
                 control.after_fine_round(
-                    &pass.goal,
+                    &pass.goal.of(query),
                     (query, (&self.parts[..], number)),
                     &mut scratch.control,
                 );
@@ -230,7 +231,7 @@ impl CascadeSearch {
             for (number, (query, control)) in queries.iter_mut().zip(controls).enumerate() {
                 (query.stats.refined, query.stats.reranked) = (0, 0);
                 control.start(
-                    &pass.goal,
+                    &pass.goal.of(query),
                     query,
                     scratch.routing.routes(pass.request, number),
                     &mut scratch.control,

@@ -136,6 +136,9 @@ impl ExactSearch {
                         query.exact_costs(data, &rows, &mut self.costs);
                         rows = rows.cached();
                     }
+                    if !query.excluded.is_empty() {
+                        query.excluded.spoil(slots, &mut self.costs);
+                    }
                     query.stats.times.lap(Stage::Rerank);
                     kept.offer(&self.costs, Labels::Each(slots), 1.0, *limit);
                     *limit = kept

@@ -1,13 +1,13 @@
 //! The last stage of every pipeline: from rows that are accepted or scored to exactly k ids, in order if asked.
 
 use bbc_collector::internal::Kept;
-use bbc_rerank::internal::{Output, Scored, Target};
-use bbc_storage::internal::{Column, Slot};
+use bbc_rerank::internal::{Output, Scored};
+use bbc_storage::internal::{Column, Slot, zeroed};
 
 use super::order::{Orderer, write_in_order};
 use super::plan::Request;
 use super::query::Query;
-use crate::api::{Result, Stage};
+use crate::api::{NeighborIds, Neighbors, Result, Stage};
 use crate::data::Data;
 
 /// Slots are ordered through a bit for each of the index, unless that is more than so many for each result.
@@ -46,10 +46,13 @@ impl Found {
         }
     }
 
-    /// Drops the scored rows above the target's radius, and returns the size of the result.
-    pub(super) fn within(&mut self, target: Target) -> usize {
-        self.scored.drop_above(target.radius);
-        self.scored.count().min(target.k)
+    /// The result of a search with exact scores, of however many rows lie within its target.
+    pub(crate) fn within_target(&mut self, request: &Request<'_>, query: &mut Query) -> Result<Neighbors> {
+        self.scored.drop_above(request.target.radius);
+        let k = (self.accepted.len() + self.scored.count()).min(request.target.k);
+        let (mut scores, mut ids) = (zeroed(k, 1)?, zeroed(k, 1)?);
+        self.write(request, query, &mut scores, &mut ids)?;
+        Ok(Neighbors { found: NeighborIds { k, ids, stats: vec![query.stats] }, scores })
     }
 
     /// The slots of the best `k` rows, the lowest ids among equals. They come in rising order, since the order in

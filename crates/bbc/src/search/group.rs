@@ -14,6 +14,11 @@ use crate::threads::share_out;
 pub(crate) trait Task: Send {
     fn vector(&self) -> &[f32];
 
+    /// The ids that its result must not hold.
+    fn excluded_ids(&self) -> &[i64] {
+        &[]
+    }
+
     fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()>;
 }
 
@@ -39,9 +44,10 @@ impl Group {
     ) -> Result<()> {
         self.queries.resize_with(tasks.len(), Query::default);
         self.found.resize_with(threads, Found::default);
-        for (query, task) in self.queries.iter_mut().zip(&*tasks) {
+        share_out(&mut self.found, self.queries.iter_mut().zip(&mut *tasks), |_, (query, task)| {
             query.prepare(request, task.vector());
-        }
+            query.excluded.set(request.data, request.eligible, task.excluded_ids())
+        })?;
         let (mut queries, mut tasks, mut lists) = (&mut self.queries[..], tasks, Vec::new());
         match request.plan {
             Plan::Cascade { budget, probing } => {
@@ -63,8 +69,8 @@ impl Group {
             }
             Plan::Paper(paper) => {
                 for (task, query) in tasks.iter_mut().zip(queries) {
-                    let (found, rows) =
-                        (&mut self.found[0], self.routing.nearest(request, query, paper.nprobe, &mut lists));
+                    self.routing.nearest(request, query, paper.nprobe, &mut lists);
+                    let (found, rows) = (&mut self.found[0], self.routing.routes(request, 0).rows);
                     query.stats.times.lap(Stage::Route);
                     found.start(1);
                     self.paper.search(request, paper, (&lists, rows), query, found)?;
@@ -94,7 +100,10 @@ impl Group {
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        self.queries.iter().map(|query| Query::bytes(query.rotated.len())).sum::<usize>()
+        self.queries
+            .iter()
+            .map(|query| Query::bytes(query.rotated.len()) + 8 * query.excluded.len())
+            .sum::<usize>()
             + self.cascade.capacity_bytes()
             + self.found.iter().map(Found::capacity_bytes).sum::<usize>()
             + self.exact.capacity_bytes()

@@ -29,11 +29,12 @@ impl PaperScratch {
         &mut self,
         request: &Request<'_>,
         paper: Paper,
-        (lists, total): (&[ListId], usize),
+        (lists, rows_of_lists): (&[ListId], &[u32]),
         query: &mut Query,
         found: &mut Found,
     ) -> Result<()> {
         let (data, k) = (request.data, request.target.k);
+        let total = lists.iter().map(|list| rows_of_lists[list.index()] as usize).sum();
         (query.stats.lists, query.stats.scanned) = (lists.len(), total);
 
         let reranker: &mut dyn Reranker = match (paper.method, data.space.settings.quantizer) {
@@ -68,7 +69,7 @@ impl PaperScratch {
             self.scanner.scan(request, probe, [(query, (reranker.limit(), margin), &mut self.kept)]);
             query.stats.times.lap(Stage::Scan);
             let Candidates { estimates, deviations, rows } = &self.kept;
-            let scanned = request.eligible.counts()[list.index()] as usize;
+            let scanned = rows_of_lists[list.index()] as usize;
             let estimates = Estimates::new(rows, estimates).with_bounds(deviations, margin).out_of(scanned);
             reranker.push(estimates, &mut |slots: &[u32], out: &mut Vec<f32>| {
                 query.rerank(data, Slot::from_numbers(slots), out)

@@ -63,14 +63,15 @@ pub(crate) struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
+    /// Every query can fill `max_k` places with eligible rows.
     pub(crate) fn new(
         data: &'a Data,
         options: &'a SearchOptions,
         output: Output,
-        eligible: &'a SlotSet,
+        (eligible, max_k): (&'a SlotSet, usize),
     ) -> Result<Self> {
         check(data, options)?;
-        let k = options.k.min(eligible.len());
+        let k = options.k.min(max_k);
         let plan = match (options.method, options.nprobe) {
             (_, None) => plan_for_recall(data, eligible, k..=k, options.scope.recall),
             (Method::Auto, Some(nprobe)) => {
@@ -99,22 +100,24 @@ impl<'a> Request<'a> {
         }
         let k = options.limit.unwrap_or(usize::MAX).min(eligible.len());
         let target = Target { k, radius: data.space.settings.flip(options.bound).min(f32::MAX) };
-        // Any number of rows may lie within the bound, so the plan must do for all of them.
-        let min_k = if target.radius == f32::MAX { k } else { k.min(MIN_RANGE_K) };
-        let plan = plan_for_recall(data, eligible, min_k..=k, options.scope.recall);
-        Ok(Self {
-            data,
-            eligible,
-            target,
-            plan,
-            output: Output::Exact,
-            progress: &options.progress,
-            timed: false,
-        })
+        Ok(Self::with_scores((data, eligible), target, options.scope.recall, &options.work.progress))
+    }
+
+    /// For exact scores at a valid recall target.
+    pub(crate) fn with_scores(
+        (data, eligible): (&'a Data, &'a SlotSet),
+        target: Target,
+        recall: f64,
+        progress: &'a Progress,
+    ) -> Self {
+        // Any number of rows may lie within a radius, so the plan must do for all of them.
+        let min_k = if target.radius >= f32::MAX { target.k } else { target.k.min(MIN_RANGE_K) };
+        let plan = plan_for_recall(data, eligible, min_k..=target.k, recall);
+        Self { data, eligible, target, plan, output: Output::Exact, progress, timed: false }
     }
 }
 
-fn check_recall(recall: f64) -> Result<()> {
+pub(crate) fn check_recall(recall: f64) -> Result<()> {
     match recall > 0.0 && recall <= 1.0 {
         true => Ok(()),
         false => Err(Error::invalid(format!("recall must be above 0 and at most 1, not {recall}"))),

@@ -4,6 +4,7 @@ use bbc_simd::Simd;
 use bbc_simd::internal::{Gather, Lut, costs};
 use bbc_storage::internal::{Access, Column, Encoding, Slot};
 
+use super::excluded::Excluded;
 use super::plan::Request;
 use crate::api::{Metric, Stage, StageTimes, Stats};
 use crate::data::{Data, normalize};
@@ -17,6 +18,7 @@ pub(crate) struct Query {
     pub(super) squared_norm: f32,
     /// Filled by routing.
     pub(super) lut: Lut,
+    pub(super) excluded: Excluded,
     pub(crate) stats: Stats,
 }
 

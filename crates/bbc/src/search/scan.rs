@@ -46,6 +46,7 @@ pub(crate) struct Scanned {
 pub(crate) struct Scanner {
     per_list_luts: [Lut; SCANNED_TOGETHER],
     shifted: Vec<f32>,
+    struck: Vec<usize>,
 }
 
 impl Scanner {
@@ -68,6 +69,7 @@ impl Scanner {
             prefetch(bytemuck::cast_slice(data.lists.centre(next).values));
         }
 
+        let starts = queries.each_ref().map(|&(query, _, ref kept)| (&query.excluded, kept.len()));
         let mut scanned = [Default::default(); N];
         let mut each = scanned.iter_mut().zip(costs).zip(&mut self.per_list_luts);
         let mut seekers = queries.map(|(query, (limit, margin), kept)| {
@@ -107,6 +109,11 @@ impl Scanner {
                 is_cached: probe.pass > 0,
             };
             scan(simd, &run, &mut seekers);
+        }
+        for (seeker, (excluded, start)) in
+            seekers.into_iter().zip(starts).filter(|(_, (excluded, _))| !excluded.is_empty())
+        {
+            excluded.strike(seeker.kept, start, &mut self.struck);
         }
         scanned
     }

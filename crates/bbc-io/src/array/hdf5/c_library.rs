@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use hdf5::types::{FixedAscii, TypeDescriptor, VarLenAscii, VarLenUnicode};
+use hdf5::types::{FixedAscii, FixedUnicode, TypeDescriptor, VarLenAscii, VarLenUnicode};
 use hdf5::{H5Type, Hyperslab, SliceOrIndex};
 
 use super::{Description, FORMAT, Kind};
@@ -65,19 +65,40 @@ impl Dataset {
 
     pub(super) fn kind(&self) -> Result<Kind> {
         use TypeDescriptor::{FixedAscii, FixedUnicode, VarLenAscii, VarLenUnicode};
+        let widen = |shape: Vec<usize>| shape.into_iter().map(|extent| extent as u64).collect();
         let Some(scalar) = self.scalar()? else {
             let stored = self.stored_type()?.0;
             let is_text =
                 matches!(stored, Some(FixedAscii(_) | FixedUnicode(_) | VarLenAscii | VarLenUnicode));
-            return Ok(if is_text { Kind::Text } else { Kind::Other });
+            return Ok(if is_text { Kind::Text(widen(self.0.shape())) } else { Kind::Other });
         };
-        let widen = |shape: Vec<usize>| shape.into_iter().map(|extent| extent as u64).collect();
         Ok(Kind::Numbers(Description {
             shape: widen(self.0.shape()),
             element: Element::native(scalar),
             chunk_shape: self.0.chunk().map(widen),
+            stored_chunks: self.0.num_chunks().map(|chunks| chunks as u64),
             compressed: !self.0.filters().is_empty(),
         }))
+    }
+
+    pub(super) fn read_texts(&self, first: u64, count: u64) -> Result<Vec<Vec<u8>>> {
+        const LONGEST: usize = 1 << 10;
+        let read = match self.stored_type()? {
+            (Some(TypeDescriptor::VarLenUnicode), _) => Self::texts_as::<VarLenUnicode>,
+            (Some(TypeDescriptor::VarLenAscii), _) => Self::texts_as::<VarLenAscii>,
+            (Some(TypeDescriptor::FixedUnicode(_)), ..=LONGEST) => Self::texts_as::<FixedUnicode<LONGEST>>,
+            (Some(TypeDescriptor::FixedAscii(_)), ..=LONGEST) => Self::texts_as::<FixedAscii<LONGEST>>,
+            _ => {
+                return Err(Error::usage(format!(
+                    "holds strings that are padded to more than {LONGEST} bytes"
+                )));
+            }
+        };
+        read(self, first as usize..(first + count) as usize).map_err(unreadable)
+    }
+
+    fn texts_as<T: H5Type + AsRef<[u8]>>(&self, rows: std::ops::Range<usize>) -> hdf5::Result<Vec<Vec<u8>>> {
+        Ok(self.0.read_slice_1d::<T, _>(rows)?.iter().map(|text| text.as_ref().to_vec()).collect())
     }
 
     pub(super) fn read_rows(&self, first: u64, count: u64) -> Result<Vec<u8>> {

@@ -3,6 +3,8 @@
 #[cfg(feature = "hdf5")]
 mod c_library;
 #[cfg(not(feature = "hdf5"))]
+mod layout_5;
+#[cfg(not(feature = "hdf5"))]
 mod pure;
 
 use std::path::Path;
@@ -11,7 +13,7 @@ use std::path::Path;
 use self::c_library as backend;
 #[cfg(not(feature = "hdf5"))]
 use self::pure as backend;
-use super::{Array, Contents, MAX_INFLATION, Member, RowBytes, byte_size, size_mismatch};
+use super::{Array, Contents, Elements, MAX_INFLATION, RowBytes, Texts, byte_size};
 use crate::element::Element;
 use crate::error::quoted;
 use crate::guard::guarded;
@@ -27,12 +29,15 @@ struct Description {
     shape: Vec<u64>,
     element: Element,
     chunk_shape: Option<Vec<u64>>,
+    /// The chunks that have been written, if the backend knows.
+    stored_chunks: Option<u64>,
     compressed: bool,
 }
 
 enum Kind {
     Numbers(Description),
-    Text,
+    /// Strings, in this shape.
+    Text(Vec<u64>),
     Other,
 }
 
@@ -44,22 +49,36 @@ pub(crate) fn open(path: &Path) -> Result<Contents> {
         if file.attribute("type").as_deref() == Some("sparse") {
             return Err(Error::format("holds sparse sets, not dense vectors"));
         }
-        let mut members = Vec::new();
-        for name in dataset_names(&file)? {
-            members.push(match file.dataset(&name).and_then(|dataset| dataset.kind()) {
-                Ok(Kind::Numbers(numbers)) => {
-                    Member::new(name.clone(), array(path, file_size, name, numbers))
+        let member = |name: String| {
+            let array = file.dataset(&name).and_then(|dataset| match dataset.kind()? {
+                Kind::Numbers(numbers) => array(path, file_size, name.clone(), numbers),
+                Kind::Text(shape) if shape.len() == 1 && shape[0] <= file_size => {
+                    Ok(texts(path, name.clone(), shape[0]))
                 }
-                Ok(Kind::Text) => Member::text(name),
-                Ok(Kind::Other) => {
-                    let error = Error::usage(format!("{} does not hold plain numbers", quoted(&name)));
-                    Member::new(name, Err(error))
-                }
-                Err(error) => Member::new(name, Err(error)),
+                _ => Err(Error::usage(format!("{} does not hold plain numbers", quoted(&name)))),
             });
-        }
-        Ok(Contents::Named { members, metric: file.attribute("distance") })
+            (name, array)
+        };
+        Ok(Contents {
+            members: dataset_names(&file)?.into_iter().map(member).collect(),
+            metric: file.attribute("distance"),
+        })
     })
+}
+
+fn texts(path: &Path, name: String, rows: u64) -> Array {
+    const WINDOW_ROWS: u64 = 1 << 16;
+    let path = path.to_owned();
+    let open = move || -> Result<Box<Texts>> {
+        let dataset = guarded(FORMAT, || backend::File::open(&path)?.dataset(&name))?;
+        let window =
+            move |first| match guarded(FORMAT, || dataset.read_texts(first, WINDOW_ROWS.min(rows - first))) {
+                Ok(texts) => texts.into_iter().map(Ok).collect(),
+                Err(error) => vec![Err(error)],
+            };
+        Ok(Box::new((0..rows).step_by(WINDOW_ROWS as usize).flat_map(window)))
+    };
+    Array { shape: vec![rows], elements: Elements::Texts(Box::new(open)) }
 }
 
 fn dataset_names(file: &backend::File) -> Result<Vec<String>> {
@@ -76,13 +95,22 @@ fn dataset_names(file: &backend::File) -> Result<Vec<String>> {
 }
 
 fn array(path: &Path, file_size: u64, name: String, description: Description) -> Result<Array> {
-    let Description { shape, element, chunk_shape, compressed } = description;
+    let Description { shape, element, chunk_shape, stored_chunks, compressed } = description;
     let max_bytes = file_size.saturating_mul(if compressed { MAX_INFLATION } else { 1 });
     let chunk_shape = chunk_shape.filter(|_| !shape.contains(&0));
-    if let Some(claim) =
-        [&shape].into_iter().chain(&chunk_shape).find(|claim| byte_size(claim, element) > max_bytes)
+    let chunks = |chunk: &Vec<u64>| {
+        shape
+            .iter()
+            .zip(chunk)
+            .fold(1, |chunks, (extent, step)| extent.div_ceil(*step.max(&1)).saturating_mul(chunks))
+    };
+    if [&shape].into_iter().chain(&chunk_shape).any(|claim| byte_size(claim, element) > max_bytes)
+        || chunk_shape.as_ref().map(chunks).zip(stored_chunks).is_some_and(|(needed, stored)| stored < needed)
     {
-        return Err(size_mismatch(claim, element, file_size));
+        return Err(Error::format(format!(
+            "the file is cut short, or not all of {} {shape:?} was written; resize it to the rows that were",
+            quoted(&name)
+        )));
     }
     let path = path.to_owned();
     let rows = shape.first().copied().unwrap_or(1);
@@ -100,7 +128,7 @@ fn array(path: &Path, file_size: u64, name: String, description: Description) ->
             used: 0,
         }))
     };
-    Ok(Array { shape, element, open: Box::new(open) })
+    Ok(Array::new(shape, element, Box::new(open)))
 }
 
 /// Reads windows of rows that end where the dataset's chunks end, so that no chunk is inflated twice.
@@ -119,7 +147,7 @@ impl RowBytes for Windows {
         const MAX_WINDOW_BYTES: u64 = 128 << 20;
         while !out.is_empty() {
             if self.used == self.window.len() {
-                let wanted = out.len() as u64 / self.row_bytes;
+                let wanted = (out.len() as u64).div_ceil(self.row_bytes);
                 let max_rows = wanted.max(MAX_WINDOW_BYTES / self.row_bytes);
                 let count =
                     wanted.next_multiple_of(self.chunk_rows).min(max_rows).min(self.rows - self.next_row);

@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
-use hdf5_pure::{Datatype, DatatypeByteOrder};
+use hdf5_pure::{Datatype, DatatypeByteOrder, ReadSeekSource};
 
+use super::layout_5::OlderLayouts;
 use super::{Description, FORMAT, Kind};
 use crate::element::{Element, Scalar};
 use crate::{Error, Result};
@@ -17,7 +18,9 @@ pub(super) struct File(hdf5_pure::File);
 
 impl File {
     pub(super) fn open(path: &Path) -> Result<Self> {
-        hdf5_pure::File::open_streaming(path).map(Self).map_err(unreadable)
+        let bytes =
+            ReadSeekSource::new(std::fs::File::open(path)?).map_err(|error| Error::damaged(FORMAT, error))?;
+        hdf5_pure::File::from_source(OlderLayouts(bytes)).map(Self).map_err(unreadable)
     }
 
     /// A string attribute of the root group.
@@ -34,17 +37,16 @@ impl File {
     pub(super) fn dataset(&self, name: &str) -> Result<Dataset> {
         let dataset = self.0.dataset(name).map_err(unreadable)?;
         // The reader allocates a chunk's stored size before it compares that with the file.
-        if dataset.is_chunked() {
-            let chunks = dataset.chunks().map_err(unreadable)?;
-            if chunks.iter().any(|chunk| chunk.storage_size > self.0.file_size()) {
-                return Err(Error::damaged(FORMAT, "a chunk claims more than the file holds"));
-            }
+        let chunks = if dataset.is_chunked() { dataset.chunks().map_err(unreadable)? } else { Vec::new() };
+        if chunks.iter().any(|chunk| chunk.storage_size > self.0.file_size()) {
+            return Err(Error::damaged(FORMAT, "a chunk claims more than the file holds"));
         }
-        Ok(Dataset(dataset))
+        Ok(Dataset(dataset, chunks.len() as u64))
     }
 }
 
-pub(super) struct Dataset(hdf5_pure::Dataset);
+/// A dataset, and the chunks of it that have been written.
+pub(super) struct Dataset(hdf5_pure::Dataset, u64);
 
 impl Dataset {
     pub(super) fn kind(&self) -> Result<Kind> {
@@ -61,7 +63,7 @@ impl Dataset {
                 ('f', size, byte_order)
             }
             Datatype::String { .. } | Datatype::VariableLength { is_string: true, .. } => {
-                return Ok(Kind::Text);
+                return self.0.shape().map(Kind::Text).map_err(unreadable);
             }
             _ => return Ok(Kind::Other),
         };
@@ -71,8 +73,19 @@ impl Dataset {
             shape: self.0.shape().map_err(unreadable)?,
             element: Element { scalar, big_endian: order == DatatypeByteOrder::BigEndian },
             chunk_shape: self.0.chunk_shape().map_err(unreadable)?,
+            stored_chunks: Some(self.1),
             compressed: !self.0.filters().is_empty(),
         }))
+    }
+
+    pub(super) fn read_texts(&self, first: u64, count: u64) -> Result<Vec<Vec<u8>>> {
+        Ok(self
+            .0
+            .read_string_rows(first, count)
+            .map_err(unreadable)?
+            .into_iter()
+            .map(String::into_bytes)
+            .collect())
     }
 
     pub(super) fn read_rows(&self, first: u64, count: u64) -> Result<Vec<u8>> {

@@ -3,6 +3,7 @@
 use bbc_rerank::internal::Output;
 
 use super::super::plan::{Probing, Request};
+use super::super::query::Query;
 use crate::recall::Budget;
 
 /// A smaller k has too few hits to measure. The search then controls the recall of so many neighbours, and the nearest
@@ -20,9 +21,16 @@ pub(in crate::search) struct Goal<'a> {
     pub(in crate::search) request: &'a Request<'a>,
     pub(in crate::search) budget: Budget,
     pub(in crate::search) probing: Probing,
+    /// The rows that may be returned.
+    pub(in crate::search) eligible: usize,
 }
 
 impl Goal<'_> {
+    /// The same for one of the queries, which may exclude rows.
+    pub(in crate::search) fn of(self, query: &Query) -> Self {
+        Self { eligible: self.eligible - query.excluded.len(), ..self }
+    }
+
     /// The neighbours whose recall is controlled. Within a radius there may be more.
     pub(in crate::search) fn depth(&self) -> usize {
         let min_depth = if self.probing == Probing::Measured {
@@ -31,7 +39,7 @@ impl Goal<'_> {
             1
         };
         let k = if self.has_radius() { 1 } else { self.request.target.k };
-        k.max(min_depth).min(self.request.eligible.len())
+        k.max(min_depth).min(self.eligible)
     }
 
     /// How far to lean to the safe side: from 0 at `BOLD_K` to 1 where recall cannot be measured.

@@ -5,6 +5,7 @@ use bbc_quant::internal::SketchReader;
 use bbc_simd::internal::{BLOCK_ROWS, Measure};
 use bbc_storage::internal::Column;
 
+use super::super::excluded::rows_of_lists;
 use super::super::plan::{Probing, Request};
 use super::super::query::Query;
 use super::evidence::{ControlScratch, Parts};
@@ -74,6 +75,8 @@ pub(super) struct Lists {
     true_threshold: Option<f32>,
     /// The probed rows when the sample was drawn.
     sampled_at: usize,
+    /// If the query excludes rows, those that it leaves in each list.
+    own_rows: Vec<u32>,
 }
 
 impl Lists {
@@ -85,6 +88,7 @@ impl Lists {
         scratch: &mut ControlScratch,
     ) {
         let (Request { data, eligible, .. }, depth) = (*goal.request, goal.depth() as f64);
+        query.excluded.count_rest(eligible, &mut self.own_rows);
         let slots_per_row = data.len() as f64 / eligible.len() as f64;
         let ranks_badly =
             data.space.settings.measure() == Measure::NegatedDot && data.lists.routing().has_uneven_norms;
@@ -228,7 +232,7 @@ impl Lists {
         if !is_radius && found < (1.0 - MAX_FINE_ERROR) * rank {
             found = rank.min(parts.count(threshold) as f64);
         }
-        let (found, rows) = (found.max(1.0), goal.request.eligible.counts());
+        let (found, rows) = (found.max(1.0), rows_of_lists(goal.request.eligible, &self.own_rows));
         let read = sketch_reader(goal.request, query, &mut scratch.sketches);
         // With fixed lists, the misses are whatever they are.
         let tolerated = found * if goal.probing == Probing::Measured { misses } else { SAMPLE_ERROR };
