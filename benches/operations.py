@@ -1,4 +1,4 @@
-"""What side_by_side.py's `--measure` times: recall, batches, memory, opening, filters, changes, builds, lists, size.
+"""What side_by_side.py's `--measure` times.
 
 Searches are at k = 10,000 and the default recall, on one thread unless a line says otherwise.
 Things that are compared take turns, and each time is the median of its turns.
@@ -9,7 +9,6 @@ import os
 import resource
 import statistics
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,21 +16,10 @@ from typing import Any
 
 import faiss
 import numpy as np
+from gauges import Build, in_turns, megabytes, reset_peak, seconds
+from seeds import exclusions, mining, text_ids
 
 K = 10_000
-TURNS = 3
-Build = Callable[[Any], Any]
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def in_turns(*works: Callable[[], object]) -> list[float]:
-    turns = [[seconds(work) for work in works] for _ in range(TURNS)]
-    return [statistics.median(times) for times in zip(*turns, strict=True)]
 
 
 def singly(index: Any, queries: Any, k: int, **options: Any) -> None:
@@ -90,16 +78,11 @@ def batch(data: Any, build: Build) -> None:
 
 
 def memory(data: Any, build: Build) -> None:
-    """The resident memory of batches beyond their results, as Linux counts it."""
-
-    def megabytes(field: str) -> float:
-        return int(Path("/proc/self/status").read_text().split(field + ":")[1].split()[0]) * 1024 / 1e6
-
+    """The resident memory of batches beyond their results."""
     index = build(data)
     for count, k, target in [(100_000, 100, 0.95), (10_000, 2_000, 0.95), (2_000, 100_000, 0.95), (500, 100_000, 1.0)]:
         queries = np.array(data.base[:: len(data.base) // count][:count])
-        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-        before = megabytes("VmRSS")
+        before = reset_peak()
         index.search(queries, k, recall=target)
         peak, after = megabytes("VmHWM") - before - 12 * count * k / 1e6, megabytes("VmRSS") - before
         print(f"{count} queries, k = {k}, recall {target}: {peak:.0f} MB at most, {after:.0f} MB after", flush=True)
@@ -278,14 +261,18 @@ def beyond_memory(data: Any, _: Build) -> None:
         (folder / "base.npy").unlink()
         index = bbc.Index.open(path)
         print(f"{rows} rows: built in {took:.0f} s, {path.stat().st_size} bytes, {index.nlist} lists", flush=True)
-        for label, count, work in [
+        runs: list[tuple[str, int, Callable[[], object]]] = [
             ("one query a call", 100, one_by_one(index, queries[:100])),
             ("1,000 a call", 1000, partial(index.search, queries[100:], K, threads=1)),
-        ]:
+        ]
+        for label, count, work in runs:
             with path.open("rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             before, took = bytes_read(), seconds(work)
-            print(f"{label}: {1000 * took / count:.1f} ms and {(bytes_read() - before) / count / 1e6:.1f} MB a query", flush=True)
+            print(
+                f"{label}: {1000 * took / count:.1f} ms and {(bytes_read() - before) / count / 1e6:.1f} MB a query",
+                flush=True,
+            )
         print(f"recall {own_recall(index, queries[:20]):.4f}")
 
 
@@ -293,6 +280,9 @@ MEASUREMENTS: dict[str, Callable[[Any, Build], None]] = {
     "recall": recalls,
     "batch": batch,
     "memory": memory,
+    "mine": mining,
+    "exclude": exclusions,
+    "text-ids": text_ids,
     "open": opening,
     "filter": filters,
     "change": changes,

@@ -1,4 +1,4 @@
-"""Recommends by inner product: thousands of items in stock for each user, for a ranker to choose from.
+"""Recommends by inner product: for each user, thousands of unseen items in stock for a ranker to choose from.
 
 The factors are generated. With real data they come from matrix factorisation or a two-tower model.
 """
@@ -22,11 +22,13 @@ item_ids = 1_000_000 + np.arange(rows)
 
 index = bbc.Index.build(items, metric="ip", ids=item_ids)
 sold_out = index.select(rng.choice(item_ids, rows // 10, replace=False))
+# A list of items for each user. A SciPy sparse matrix of users by items would do too.
+seen = [rng.choice(liked, rng.integers(200)) for liked in index.search_ids(users, 1_000)]
 
-scores, ids = found = index.search(users, K, deny=sold_out)
+scores, ids = found = index.search(users, K, deny=sold_out, exclude=seen)
 print(f"user 0: items {ids[0, :3]} lead, with scores {scores[0, :3]}")
 
-truth = index.search_ids(users, K, deny=sold_out, recall=1.0)
+truth = index.search_ids(users, K, deny=sold_out, exclude=seen, recall=1.0)
 print(f"recall: {np.mean([np.isin(true, found) for true, found in zip(truth, ids, strict=True)]):.1%}")
 print(f"the search's own estimate: {found.recall.mean():.1%}")
 

@@ -80,7 +80,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     // The calls may refuse, but not crash. The slow ones get few of the numbers.
     let _ = match call {
         0..224 if call & 2 == 0 => index.search(&query, &options).map(drop),
-        0..224 => index.search_ids(&query, &options).map(drop),
+        0..224 => index
+            .search_ids(&query, &options)
+            .map(|found| found.ids().iter().filter_map(|&id| index.text_id(id)).for_each(|text| drop(index.id_of(text)))),
         224..240 => {
             index.search_range(&query, &RangeOptions::within(10.0).deny(&index.select(&[1]))).map(drop)
         }

@@ -4,9 +4,9 @@
 
 use std::path::Path;
 
-use bbc_io::{Error, ReadOptions, VectorFiles, read_ids};
+use bbc_io::{Error, ReadOptions, VectorFiles, read_ids, read_text_ids};
 
-const EXTENSIONS: [&str; 18] = [
+const EXTENSIONS: [&str; 23] = [
     "npy",
     "npz",
     "fvecs",
@@ -24,6 +24,11 @@ const EXTENSIONS: [&str; 18] = [
     "csv",
     "txt",
     "jsonl",
+    "json",
+    "tsv",
+    "arrow",
+    "zst",
+    "gz",
     "unknown",
 ];
 
@@ -37,14 +42,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let file = tempfile::Builder::new().suffix(&format!(".{extension}")).tempfile().unwrap();
     std::fs::write(&file, contents).unwrap();
     let path = file.path();
-    for options in [ReadOptions::new(), ReadOptions::new().id_column("id")] {
+    for options in [ReadOptions::new(), ReadOptions::new().id_column("id"), ReadOptions::new().column("a.b")] {
         let read = VectorFiles::open([path], &options).and_then(|files| Ok((files.read_all()?, files)));
         match read {
             Ok((vectors, files)) => assert_eq!(vectors.rows() as u64, files.rows()),
             Err(error) => check_message(&error, path),
         }
     }
-    if let Err(error) = read_ids(path) {
+    for error in [read_ids(path).err(), read_text_ids(path).err()].into_iter().flatten() {
         check_message(&error, path);
     }
 });

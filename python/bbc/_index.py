@@ -16,8 +16,21 @@ from ._files import is_table, open_files, read_all
 from ._native import Selection
 from ._progress import progress_bar
 from ._types import (
-    ExcludeLike, Floats, Ids, IdsLike, Method, Metric, MineBy, Mined, Neighbors, Numbers, Quantizer, Store, StrPath,
-    Table, VectorsLike,
+    ExcludeLike,
+    Floats,
+    Ids,
+    IdsLike,
+    Method,
+    Metric,
+    MineBy,
+    Mined,
+    Neighbors,
+    Numbers,
+    Quantizer,
+    Store,
+    StrPath,
+    Table,
+    VectorsLike,
 )
 
 Filter: TypeAlias = Selection | IdsLike | None
@@ -239,7 +252,9 @@ class Index:
         ids = [numbers for _, numbers, _ in found]
         if names is not None and ids:
             ids = np.split(self._named(names[0], names), np.cumsum(list(map(len, ids[:-1])), dtype=np.intp))
-        results = [Neighbors(scores, own, recall=estimate) for (scores, _, estimate), own in zip(found, ids, strict=True)]
+        results = [
+            Neighbors(scores, own, recall=estimate) for (scores, _, estimate), own in zip(found, ids, strict=True)
+        ]
         return results if array.ndim == 2 else results[0]
 
     def mine(
@@ -281,8 +296,14 @@ class Index:
             self._inner.calibrate(_convert.vectors("queries", queries), optional_count("threads", threads), report)
 
     def add(
-        self, vectors: VectorsLike, ids: IdsLike | None = None, *, column: str | None = None,
-        id_column: str | None = None, replace: bool = False, threads: int | None = None,
+        self,
+        vectors: VectorsLike,
+        ids: IdsLike | None = None,
+        *,
+        column: str | None = None,
+        id_column: str | None = None,
+        replace: bool = False,
+        threads: int | None = None,
     ) -> Ids:
         """Adds one vector, rows of them or a table, and returns their ids.
 
@@ -375,7 +396,9 @@ def _selection(name: str, ids: Filter) -> Selection | None:
 
 
 def search_scope(recall: float, allow: Filter, deny: Filter, threads: int | None) -> _native.Scope:
-    return _native.Scope(recall, _selection("allow", allow), _selection("deny", deny), optional_count("threads", threads))
+    return _native.Scope(
+        recall, _selection("allow", allow), _selection("deny", deny), optional_count("threads", threads)
+    )
 
 
 def _request(

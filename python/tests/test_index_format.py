@@ -18,7 +18,9 @@ LIST = np.dtype([("rows", "<u4"), ("own_table", "<u4"), ("upkeep", "<u4", 2), ("
 def read_file(data):
     magic, version, length, checksum = struct.unpack_from("<8sIII", data)
     records = [data[at : at + 32] for at in (3072, 3584) if version == 2]
-    whole = [struct.unpack("<QQQI4x", part) for part in records if struct.pack("<I", zlib.crc32(part[:28])) == part[28:]]
+    whole = [
+        struct.unpack("<QQQI4x", part) for part in records if struct.pack("<I", zlib.crc32(part[:28])) == part[28:]
+    ]
     _, start, length, checksum = max(whole, default=(0, 20, length, checksum))
     assert (magic, checksum) == (b"\x89BBCIDX\n", zlib.crc32(data[start : start + length]))
     header = io.BytesIO(data[start : start + length])

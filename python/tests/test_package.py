@@ -7,6 +7,9 @@ import subprocess
 import sys
 
 import bbc
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from snippets import ROOT, blocks, run_page, run_python
 
@@ -22,6 +25,16 @@ def test_the_commands_of_their_page_run(tmp_path):
     script = f'bbc() {{ "$0" -m bbc "$@"; }}\n{lines}'
     subprocess.run(["sh", "-ec", script, sys.executable], cwd=tmp_path, timeout=300, check=True)
     assert len(bbc.Index.open(tmp_path / "base.bbc")) < 200_000
+
+
+def test_the_first_commands_of_the_readme_run(tmp_path):
+    (tmp_path / "corpus").mkdir()
+    rows, urls = np.random.default_rng(0).normal(size=(500, 8)), [f"doc/{row}" for row in range(500)]
+    pq.write_table(pa.table({"url": urls, "emb": list(rows)}), tmp_path / "corpus" / "0.parquet")
+    np.save(tmp_path / "seeds.npy", rows[:3])
+    script = f'bbc() {{ "$0" -m bbc "$@"; }}\n{blocks("../README.md", "sh")[0]}'
+    subprocess.run(["sh", "-ec", script, sys.executable], cwd=tmp_path, timeout=300, check=True)
+    assert pq.read_table(tmp_path / "subset.parquet")["url"].to_pylist() == urls
 
 
 @pytest.mark.parametrize("module", [bbc, inspect.getmodule(bbc.top_k)])

@@ -33,6 +33,7 @@ def test_an_interrupted_change_changes_nothing():
     before = pickle.dumps(index)
     interrupt(lambda: index.compact(threads=1))
     interrupt(lambda: index.add(BASE, threads=1))
+    interrupt(lambda: index.remove(np.arange(280_000), threads=1))
     assert pickle.dumps(index) == before
 
 

@@ -144,6 +144,41 @@ def test_bad_queries_are_refused_as_by_one_index(index):
         index.search(QUERIES, 5, recall=95)
 
 
+def test_each_query_has_its_own_exclusions_even_if_they_empty_a_shard(index, single):
+    seen = [ROWS[HOME_SHARD == 1], [], single.search_ids(QUERIES[2], 500), ROWS[100:]]
+    for count in (3, 4):
+        options = {"exclude": seen[:count], "deny": single.select(ROWS[::7]), "recall": 1.0}
+        found, expected = (each.search(QUERIES[:count], 2_000, **options) for each in (index, single))
+        np.testing.assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.parametrize("by", ["rank", "score"])
+@pytest.mark.parametrize(
+    ("seeds", "n", "allow"),
+    [
+        pytest.param(QUERIES, 10_000, None, id="apart"),
+        pytest.param(QUERIES[0] + 0.1 * QUERIES, 10_000, None, id="alike"),
+        pytest.param(QUERIES[:5] + 20, 2_000, None, id="in one shard"),
+        pytest.param(QUERIES, 7, None, id="fewer than seeds"),
+        pytest.param(QUERIES, 10**12, ROWS[HOME_SHARD > 1][:300], id="all"),
+    ],
+)
+def test_mining_gives_the_set_of_one_index(index, single, by, seeds, n, allow):
+    truth = single.mine(seeds, n, by=by, recall=1.0, allow=allow)
+    np.testing.assert_array_equal(index.mine(seeds, n, by=by, recall=1.0, allow=allow), truth)
+    mined = index.mine(seeds, n, by=by, allow=allow)
+    assert len(set(mined.ids)) == len(truth.ids)
+    assert np.isin(mined.ids, truth.ids).mean() >= 0.94
+
+
+@pytest.mark.parametrize("by", ["rank", "score"])
+def test_mining_sends_little_more_than_n_rows(index, by):
+    before = index.stats.rows
+    index.mine(QUERIES, 10_000, by=by)
+    assert 10_000 <= index.stats.rows - before <= 12_000
+    assert index.mine(QUERIES, 5, by=by, allow=[]).ids.shape == (0,)
+
+
 def test_an_actor_killed_between_queries(index):
     expected = index.search(QUERIES, 2_000)
     kill(index, 1)
@@ -204,6 +239,84 @@ def test_a_dataset_gives_row_numbers_or_its_own_ids(tmp_path):
         ShardedIndex.build(tensors, column="emb", shards=2, path=tmp_path)
 
 
+def test_text_ids_are_as_in_one_index(tmp_path):
+    rows, names = np.round(BASE[:3_000]), ["", "007", "7", *(f"doc/{row}-é" for row in range(3, 3_000))]
+    single = bbc.Index.build(rows, ids=names)
+    source = write_parquet(tmp_path / "a.parquet", rows, url=names)
+    with ShardedIndex.build(source, id_column="url", shards=2, path=tmp_path / "index") as index:
+        for call in (
+            lambda each: each.search(rows[:2], 500, recall=1.0, deny=names[5:900], exclude=[[""], {"007", "x"}]),
+            lambda each: each.mine(QUERIES, 500, by="score", recall=1.0, allow=single.select(names[:2_000])),
+            lambda each: each.mine(QUERIES, 500, recall=1.0),
+        ):
+            for found, expected in zip(call(index), call(single), strict=True):
+                np.testing.assert_array_equal(found, expected, strict=True)
+        with pytest.raises(TypeError, match="text ids"):
+            index.search(QUERIES, 5, deny=[7])
+    one_row = ray.data.from_items([{"emb": [1.0, 2.0], "url": "007"}])
+    with ShardedIndex.build(one_row, column="emb", id_column="url", shards=2, path=tmp_path / "index") as index:
+        assert index.search([0, 0], 5).ids.tolist() == index.mine([0, 0], 5).ids.tolist() == ["007"]
+
+
+def test_a_shard_moves_off_a_lost_node_and_keeps_off_one_without_cpus(cluster, tmp_path):
+    ShardedIndex.build(write_parquet(tmp_path / "a.parquet", BASE[:100]), shards=3, path=tmp_path / "index").close()
+    idle, doomed = cluster.add_node(num_cpus=0), cluster.add_node(num_cpus=1)
+
+    def nodes():
+        return {on_actor(index, shard, lambda: ray.get_runtime_context().get_node_id()) for shard in range(3)}
+
+    with ShardedIndex.open(tmp_path / "index") as index:
+        expected, before = index.search(QUERIES, 50), nodes()
+        assert len(before) == 3 and idle.node_id not in before
+        cluster.remove_node(doomed)
+        np.testing.assert_array_equal(index.search(QUERIES, 50), expected)
+        assert nodes() == before - {doomed.node_id}
+    cluster.remove_node(idle)
+
+
+def test_a_dataset_whose_actors_hold_all_cpus(tmp_path):
+    class Embed:
+        def __call__(self, batch):
+            return {"emb": BASE[batch["data"]]}
+
+    numbers = ray.data.from_numpy(np.split(ROWS[:1_200], 12))
+    dataset = numbers.map_batches(Embed, batch_size=100, compute=ray.data.ActorPoolStrategy(size=2))
+    with ShardedIndex.build(dataset, column="emb", shards=1, path=tmp_path) as index:
+        assert index.search(BASE[1_100:1_200], 1, recall=1.0).ids.ravel().tolist() == list(range(1_100, 1_200))
+
+
+def test_a_build_asks_for_fewer_cpus_and_says_what_it_waits_for(tmp_path, monkeypatch, caplog):
+    holders = [ray.remote(num_cpus=1)(type("Holder", (), {})).remote() for _ in range(2)]
+    ray.get([holder.__ray_ready__.remote() for holder in holders])
+    monkeypatch.setattr(bbc.ray._tasks, "_PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(bbc.ray._tasks, "_WARNING_SECONDS", 1)
+
+    def free_a_cpu_once_warned(*_):
+        if "waited" in caplog.text:
+            ray.kill(holders[0])
+
+    assert bbc.ray._tasks.Wave(abs, tmp_path, cpus=2).run([(-3,)], "", free_a_cpu_once_warned) == [3]
+    assert "for one CPU" in caplog.text
+    ray.kill(holders[1])
+
+
+def test_a_retried_shard_leaves_no_draft_and_a_url_is_explained(tmp_path, monkeypatch):
+    marker = tmp_path / "died"
+
+    def dies_once(parts, dim, path, settings):
+        if not marker.exists():
+            marker.touch()
+            settings.native().build_chunks(lambda: os._exit(1), dim, path, None)
+        return bbc.ray._build._build_shard(parts, dim, path, settings)
+
+    monkeypatch.setattr(bbc.ray._build, "_build_shard", dies_once)
+    ShardedIndex.build(write_parquet(tmp_path / "a.parquet", BASE[:100]), shards=1, path=tmp_path / "index").close()
+    assert marker.exists()
+    assert [file.name for file in tmp_path.glob("index/*/*")] == ["shard-00000.bbc"]
+    with pytest.raises((ValueError, OSError), match="URL"):
+        ShardedIndex.build("s3://bucket/passages", shards=1, path=tmp_path / "index")
+
+
 def test_more_shards_than_rows_and_failed_builds_leave_the_index_whole(tmp_path):
     path, good = tmp_path / "index", write_parquet(tmp_path / "0.parquet", BASE[:2], key=[5, 4242])
     ShardedIndex.build(good, id_column="key", shards=3, path=path).close()
@@ -211,7 +324,7 @@ def test_more_shards_than_rows_and_failed_builds_leave_the_index_whole(tmp_path)
     for message, rows, keys, options in [
         ("4242", BASE[:2], [6, 4242], {}),
         ("row 3 ", BASE[:2] * np.float32([[1], [np.inf]]), [6, 7], {}),
-        ("row 3 ", BASE[:2] * np.float32([[1], [1e9]]), [6, 7], {"store": "f16"}),
+        ("row 3 .*f16", BASE[:2] * np.float32([[1], [1e9]]), [6, 7], {"store": "f16"}),
         ("cosine", BASE[:2], [6, 7], {"metric": "manhattan"}),
     ]:
         bad = write_parquet(tmp_path / "1.parquet", rows, key=keys)

@@ -5,7 +5,7 @@ mod common;
 use std::fs;
 
 use bbc_io::ErrorKind::{Format, Io, Usage};
-use bbc_io::{MetricHint, ReadOptions, Role, VectorFiles, read_ids};
+use bbc_io::{MetricHint, ReadOptions, Role, VectorFiles, read_ids, read_text_ids};
 use common::*;
 
 const IDS: [i64; 6] = [-7, 0, 7, 14, 21, 28];
@@ -31,13 +31,20 @@ fn ids_come_from_their_column() {
 }
 
 #[test]
-fn text_ids_are_refused_with_advice() {
-    for name in ["list.parquet", "deflated.npz", "cell.csv", "objects.jsonl"] {
-        let result = read_with(fixture("with-ids").join(name), &ReadOptions::new().id_column("title"));
-        assert_refused(result, Usage, "use row numbers");
+fn text_ids_come_from_their_column() {
+    for name in ["list.parquet", "deflated.npz", "cell.csv", "objects.jsonl", "table.arrow"] {
+        let options = ReadOptions::new().id_column("title");
+        let files = VectorFiles::open([fixture("with-ids").join(name)], &options).unwrap();
+        let mut chunks = files.chunks();
+        let chunk = chunks.next_chunk().unwrap().unwrap();
+        let first = if name.ends_with("csv") || name.ends_with("jsonl") { "a \"b\",\nc" } else { "t" };
+        assert_eq!((chunk.values(), chunk.ids()), (&matrix()[..], None), "{name}");
+        assert_eq!(chunk.text_ids().unwrap()[..5], [first; 5], "{name}");
     }
-    assert_refused(read_ids(fixture("other/two-columns.parquet")), Usage, "use row numbers");
-    assert_refused(read_ids(fixture("other/objects.npy")), Usage, "use row numbers");
+    assert_eq!(read_text_ids(fixture("other/two-columns.parquet")).unwrap(), ["a", "b", "c", "d", "e", "f"]);
+    assert_refused(read_ids(fixture("other/two-columns.parquet")), Usage, "text");
+    assert_refused(read_text_ids(fixture("with-ids/list.parquet")), Usage, "one kind of id");
+    assert_refused(read_ids(fixture("other/objects.npy")), Usage, "pickle");
 }
 
 #[test]
@@ -73,7 +80,7 @@ fn the_newest_hdf5_layout_is_read_or_the_feature_is_named() {
     #[cfg(feature = "hdf5")]
     let is_supported = hdf5::library_version().0 >= 2;
     #[cfg(not(feature = "hdf5"))]
-    let is_supported = false;
+    let is_supported = true;
     let result = read(fixture("other/latest-gzip.h5"));
     if is_supported {
         assert_eq!(result.unwrap().values(), matrix());

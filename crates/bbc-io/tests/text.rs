@@ -112,7 +112,7 @@ fn the_columns_taken_are_reported_and_can_be_chosen() {
     let scratch = Scratch::new();
     let path = scratch.file("a.csv", ",year,e0,e1\n0,1999,0.5,1.5\n");
     let files = VectorFiles::open([&path], &ReadOptions::new()).unwrap();
-    assert!(files.notes()[0].ends_with("coordinates: \"year\", \"e0\", \"e1\"; left out \"\""));
+    assert!(files.notes()[0].contains("coordinates: \"year\", \"e0\", \"e1\"; left out \"\";"));
     assert_eq!(read_with(&path, &ReadOptions::new().column("e*")).unwrap().values(), [0.5, 1.5]);
     assert_refused(read(scratch.file("a.csv", "tags,x,y\n[1 2],0.5,1.5\n")), Usage, "name the column");
 }
@@ -124,9 +124,10 @@ fn json_lines_as_python_writes_them() {
         "{\"v\": [0.5, -1.5, 2], \"s\": NaN, \"t\": \"\\\"NaN\"}\r\n\n{\"t\": \"\", \"v\": [3.25, 4, 5.5]}";
     assert_eq!(read_json(text).unwrap().values(), ROWS);
     assert_refused(read_json("{\"v\": [1]}\n{\"v\": [NaN]}"), Format, "row 1 (line 2)");
-    assert_refused(read_json("{\"v\": [1]}\n{\"w\": [1]}"), Format, "row 1 (line 2): has no field \"v\"");
+    assert_refused(read_json("{\"v\": [1]}\n{\"w\": [1]}"), Usage, "several vector columns");
+    assert_refused(read_json("{\"v\": [1]}\n{\"w\": 1}"), Format, "row 1 (line 2): has no field \"v\"");
     assert_refused(read_json("{\"v\": [null, 1]}"), Format, "\"null\" is not a number");
-    assert_refused(read_json("[[1, 2], [3, 4]]"), Format, "is not JSON Lines");
+    assert_eq!(read_json("[[0.5, -1.5, 2], [3.25, 4, 5.5]]").unwrap().values(), ROWS);
 }
 
 #[test]
@@ -135,7 +136,6 @@ fn ids_in_text() {
     for text in [
         "0\n1\n2\n9007199254740993\n",
         "0,1,2\n9007199254740993",
-        "0 1\n2 9007199254740993",
         "[0, 1, 2, 9007199254740993]",
         "title,id\ndoc 1,0\ndoc 2,1\ndoc 3,2\ndoc 4,9007199254740993\n",
         "key\r\n0\r\n1.0\r\n2.000000e+00\r\n9007199254740993\r\n",
@@ -144,6 +144,7 @@ fn ids_in_text() {
     ] {
         assert_eq!(ids(text).unwrap(), [0, 1, 2, (1 << 53) + 1], "{text:?}");
     }
+    assert_refused(ids("0 1\n2 9007199254740993"), Usage, "which of the columns");
     assert_eq!(ids("").unwrap(), [0; 0]);
     assert_eq!(ids("query\trank\tid\n").unwrap(), [0; 0]);
     assert_refused(ids("doc1\ndoc2\n"), Usage, "use row numbers");

@@ -44,7 +44,9 @@ fn run_model(seed: u64, metric: Metric, quantizer: Quantizer) {
                     (folder.path().join("a.bbc"), embeddings(1, DIM, step), SearchOptions::top(100));
                 let before = index.search(&query, &options).unwrap().into_parts();
                 index.save(&path).unwrap();
-                assert_eq!(path.metadata().unwrap().len(), index.file_size());
+                assert!(2 * path.metadata().unwrap().len() <= 3 * index.file_size());
+                index.save(folder.path().join("packed.bbc")).unwrap();
+                assert_eq!(folder.path().join("packed.bbc").metadata().unwrap().len(), index.file_size());
                 index = Index::open_with(&path, &OpenOptions::new().verify(true).mmap(rng.random())).unwrap();
                 assert_eq!(index.search(&query, &options).unwrap().into_parts(), before);
             }

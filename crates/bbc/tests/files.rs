@@ -273,6 +273,39 @@ fn write_missing_samples() {
     }
 }
 
+const TEXT_SAMPLE: Sample = Sample { format: 2, name: "text-ids", rows: 1_200, ..PLAIN };
+
+fn sample_texts() -> Vec<String> {
+    (0..TEXT_SAMPLE.rows).map(|row| format!("{}{row:03}", "é".repeat(row % 3))).collect()
+}
+
+#[test]
+#[ignore = "shows how the sample was made; it never overwrites it"]
+fn write_missing_text_sample() {
+    let (path, values, texts) = (TEXT_SAMPLE.path(), TEXT_SAMPLE.values(0..1_200), sample_texts());
+    if path.exists() {
+        return;
+    }
+    let texts: Vec<_> = texts.iter().map(String::as_str).collect();
+    let rows = |rows: Range<usize>| {
+        Vectors::new(&values[rows.start * DIM..rows.end * DIM], DIM).unwrap().with_text_ids(&texts[rows]).unwrap()
+    };
+    let mut index = Index::build_file(&rows(0..1_190), &path, &BuildOptions::new()).unwrap();
+    index.add(rows(1_190..1_200), &AddOptions::new()).unwrap();
+    index.remove(&[7], &WorkOptions::new()).unwrap();
+    index.save(path).unwrap();
+}
+
+#[test]
+fn saved_text_ids_name_their_rows() {
+    let index = TEXT_SAMPLE.open();
+    assert_eq!(index.len(), 1_199);
+    for (row, text) in sample_texts().iter().enumerate() {
+        let found = index.id_of(text).unwrap().map(|number| index.get(&[number]).unwrap());
+        assert_eq!(found, (row != 7).then(|| TEXT_SAMPLE.values(row..row + 1)));
+    }
+}
+
 #[test]
 fn every_sample_migrates_on_its_first_change() {
     let folder = tempfile::tempdir().unwrap();

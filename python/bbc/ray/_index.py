@@ -162,7 +162,8 @@ class ShardedIndex:
         filters = self._filters(allow, deny)
         excluded = None if exclude is None else self._deal_exclusions(_ids.exclusions(exclude, array))
 
-        scores, ids = np.empty((len(batch), k), np.float32), np.empty((len(batch), k), self._id_dtype)
+        scores: Floats = np.empty((len(batch), k), np.float32)
+        ids: Ids = np.empty((len(batch), k), self._id_dtype)
         estimates, width = np.ones(len(batch), np.float32), k
         step = max(1, min(_BLOCK_QUERIES, _BLOCK_ROWS // max(1, k)))
         with progress_bar(progress if array.ndim == 2 else False, "searched") as report:

@@ -84,8 +84,15 @@ class Manifest:
             raise FormatError(
                 f"{path}: the manifest has version {fields.get('version')}, this bbc reads {_VERSION}; upgrade bbc"
             )
-        match {"text_ids": False} | fields:
-            case {"build": str(build), "dim": int(dim), "metric": metric, "rows": [_, *_] as rows, "text_ids": bool(text)} if (
+        fields.setdefault("text_ids", False)
+        match fields:
+            case {
+                "build": str(build),
+                "dim": int(dim),
+                "metric": metric,
+                "rows": [_, *_] as rows,
+                "text_ids": bool(text),
+            } if (
                 re.fullmatch("build-[0-9a-f]{32}", build)
                 and 1 <= dim <= 65_536
                 and metric in get_args(Metric)
@@ -98,7 +105,11 @@ class Manifest:
         """Replaces the folder's manifest in one step, which is on the disk when this returns."""
         draft = folder / self.build / _MANIFEST
         with draft.open("w", encoding="utf-8") as file:
-            json.dump({"format": _FORMAT, "version": _VERSION if self.text_ids else 1, **dataclasses.asdict(self)}, file, indent=2)
+            json.dump(
+                {"format": _FORMAT, "version": _VERSION if self.text_ids else 1, **dataclasses.asdict(self)},
+                file,
+                indent=2,
+            )
             file.flush()
             os.fsync(file.fileno())
         # The build's folder must outlast a power cut before the manifest names it.

@@ -62,7 +62,9 @@ def mine_by_rank(
             ends = [own[:, -1] for own, width in zip(ranks, widths, strict=True) if width == depth]
             horizons[block] = np.rint(np.min(ends, axis=0)) if ends else math.inf
             placed = shards.ask(
-                Call(shard, "place", (found, block, (grids[shard], ranks[shard], horizons[block]), held[shard], n), True)
+                Call(
+                    shard, "place", (found, block, (grids[shard], ranks[shard], horizons[block]), held[shard], n), True
+                )
                 for shard, (_, found) in enumerate(answers)
             )
             held = [kept for _, kept in placed]
@@ -79,7 +81,7 @@ def _grid(depth: int, exact: bool) -> Numbers:
     if exact or depth <= 2 * _GRID_POINTS:
         return np.arange(depth, dtype=np.int64)
     points = np.r_[np.linspace(1, depth, _GRID_POINTS), np.geomspace(1, depth, _GRID_POINTS)]
-    return np.unique(np.rint(points).astype(np.int64)) - 1
+    return np.unique(np.rint(points - 1)).astype(np.int64)
 
 
 def overall_ranks(costs: list[Floats], grids: list[Numbers]) -> list[NDArray[np.float64]]:
@@ -92,7 +94,9 @@ def overall_ranks(costs: list[Floats], grids: list[Numbers]) -> list[NDArray[np.
     order = np.argsort(np.concatenate(costs, axis=1), kind="stable")
     ranks = np.empty(order.shape)
     np.put_along_axis(ranks, order, np.concatenate(passed)[order].cumsum(axis=1), axis=1)
-    return np.split(ranks - 1 - np.concatenate(halves), np.cumsum([len(grid) for grid in grids[:-1]], dtype=int), axis=1)
+    return np.split(
+        ranks - 1 - np.concatenate(halves), np.cumsum([len(grid) for grid in grids[:-1]], dtype=int), axis=1
+    )
 
 
 def _last_rank(counts: list[Numbers], n: int) -> float:

@@ -113,7 +113,10 @@ class Shard:
         answer = self.search(seeds, int(grid[-1]) + 1, recall, None, allow, deny)
         scores = np.asarray(answer.scores)
         width = scores.shape[1]
-        return (scores[:, grid_within(grid, width)], width, answer.seconds), (scores, numbers_of(np.asarray(answer.ids)))
+        return (scores[:, grid_within(grid, width)], width, answer.seconds), (
+            scores,
+            numbers_of(np.asarray(answer.ids)),
+        )
 
     def place(
         self,

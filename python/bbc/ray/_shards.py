@@ -58,7 +58,7 @@ class Shards:
             raise
 
     def _spawn(self, shard: int, cpus: dict[str, int]) -> Any:
-        """Starts an actor on the one of these nodes that has the fewest, since Ray spreads only what reserves resources."""
+        """Starts an actor on the node that has the fewest. Ray itself spreads only actors that reserve resources."""
         options = {"num_cpus": 0, "scheduling_strategy": "SPREAD", "max_restarts": -1, "max_task_retries": _RETRIES}
         options |= self._options
         if cpus:
@@ -75,7 +75,11 @@ class Shards:
 
     def _start(self, call: Call) -> list[Any]:
         method = getattr(self.actors[call.shard], call.method)
-        return list(method.options(num_returns=2).remote(*call.arguments)) if call.keeps else [method.remote(*call.arguments)]
+        return (
+            list(method.options(num_returns=2).remote(*call.arguments))
+            if call.keeps
+            else [method.remote(*call.arguments)]
+        )
 
     def _result(self, call: Call, actor: Any, parts: list[Any]) -> Any:
         shard = call.shard

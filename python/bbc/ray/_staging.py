@@ -105,7 +105,7 @@ class Staging(NamedTuple):
 
         That step asks for no CPU: the Dataset's own stages may hold them all until their output is taken.
         """
-        tasks = TaskPoolStrategy(size=max(1, int(ray.cluster_resources().get("CPU", 1))))  # type: ignore[no-untyped-call]
+        tasks = TaskPoolStrategy(size=max(1, int(ray.cluster_resources().get("CPU", 1))))
         put_aside: Any = self._put_aside
         blocks = dataset.map_batches(put_aside, batch_size=None, batch_format=None, num_cpus=0, compute=tasks)
         options = blocks.context.execution_options

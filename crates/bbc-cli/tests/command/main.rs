@@ -4,6 +4,7 @@ mod bad_input;
 mod changes;
 mod eval;
 mod folder;
+mod mine;
 #[cfg(unix)]
 mod processes;
 mod search;

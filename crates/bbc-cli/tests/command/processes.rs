@@ -1,7 +1,7 @@
 //! Pipes and signals.
 
 use std::io::{self, BufRead, BufReader};
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::Command;
 
 use crate::folder::{DIM, Folder};
@@ -34,7 +34,16 @@ fn an_interrupt_leaves_the_folder_as_it_was() {
     let before = folder.snapshot();
     for (line, signal) in [("build many.fbin -o a.bbc", 2), ("search a.bbc many.fbin -k 100 -o hits.csv", 15)]
     {
-        let mut child = folder.command(line).spawn().unwrap();
+        let mut command = folder.command(line);
+        // Tests that run in the background of a script inherit an ignored SIGINT.
+        // SAFETY: `signal` may be called between `fork` and `exec`.
+        unsafe {
+            command.pre_exec(move || {
+                libc::signal(signal, libc::SIG_DFL);
+                Ok(())
+            })
+        };
+        let mut child = command.spawn().unwrap();
         while folder.names().len() == before.len() {
             assert!(child.try_wait().unwrap().is_none(), "{line} ended without a temporary file");
             std::thread::sleep(std::time::Duration::from_millis(1));

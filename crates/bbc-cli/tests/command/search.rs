@@ -82,9 +82,14 @@ fn info_reports_the_build_options() {
     let folder = Folder::new("--metric cosine --quantizer pq --store f16 --nlist 12");
     let expected = serde_json::json!({
         "rows": ROWS, "dim": DIM, "metric": "cosine", "quantizer": "pq", "store": "f16", "nlist": 12,
-        "bytes": folder.read("a.bbc").len(), "verified": true, "simd": bbc::simd_backend().unwrap(),
+        "bytes": folder.read("a.bbc").len(), "dead_bytes": 0, "ids": "integer", "verified": true,
+        "simd": bbc::simd_backend().unwrap(),
     });
     assert_eq!(folder.json("info a.bbc --verify"), expected);
+
+    let vectors = folder.json("info base.fbin");
+    assert_eq!((&vectors["rows"], &vectors["dim"]), (&ROWS.into(), &DIM.into()));
+    assert_eq!(vectors["first_values"][1][0].as_f64().map(|value| value as f32), Some(folder.base[DIM]));
 
     let forced = folder.command("info a.bbc").env("BBC_SIMD", "scalar").output().unwrap();
     let text = String::from_utf8(forced.stdout).unwrap();

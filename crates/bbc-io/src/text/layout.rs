@@ -210,7 +210,7 @@ impl Layout {
         let (is_long, is_pandas) = (numbers.len() >= LONG_COUNT, from_zero && self.separator != SPACES);
         let is_header = if self.of_integers {
             let goes_on = rising_numbers(&rest[0]).is_some_and(|next| next[0] == numbers.len() as u64);
-            (!from_zero || numbers.len() < 3 || goes_on).then_some(false)
+            (!from_zero || numbers.len() < 3 || goes_on || rest[0].len() != first.len()).then_some(false)
         } else if others.clone().any(has_fractions) {
             let stands_out = rest.len() >= LONG_COUNT
                 && others
