@@ -147,8 +147,8 @@ fn ids_in_text() {
     assert_refused(ids("0 1\n2 9007199254740993"), Usage, "which of the columns");
     assert_eq!(ids("").unwrap(), [0; 0]);
     assert_eq!(ids("query\trank\tid\n").unwrap(), [0; 0]);
-    assert_refused(ids("doc1\ndoc2\n"), Usage, "use row numbers");
-    assert_refused(ids("doc1\n"), Usage, "use row numbers");
+    assert_refused(ids("doc1\ndoc2\n"), Usage, "where integer ids are expected");
+    assert_refused(ids("doc1\n"), Usage, "where integer ids are expected");
     assert_refused(ids("12x\n13\n"), Usage, "row 0 (line 1)");
     assert_refused(ids("a,b\n1,2\n"), Usage, "name it \"id\"");
     assert_refused(ids("id\n5\n1.23457E+11\n"), Format, "row 1 (line 3)");

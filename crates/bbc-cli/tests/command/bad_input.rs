@@ -51,11 +51,14 @@ fn bad_indexes() {
     folder.write("cut.bbc", &bytes[..bytes.len() / 2]);
     folder.write_ids("ids.txt", [1]);
     for name in ["cut.bbc", "base.fbin", "missing.bbc"] {
-        let searches = ["search {} query.fbin -k 10", "eval {} query.fbin -k 10", "info {}"];
+        let searches = ["search {} query.fbin -k 10", "eval {} query.fbin -k 10"];
         let changes = ["add {} query.fbin", "remove {} ids.txt", "compact {}", "calibrate {} query.fbin"];
         for line in searches.iter().chain(&changes) {
             check(&folder, &line.replace("{}", name), &[name]);
         }
+    }
+    for name in ["cut.bbc", "missing.bbc"] {
+        check(&folder, &format!("info {name}"), &[name]);
     }
 
     let middle = bytes.len() / 2;
