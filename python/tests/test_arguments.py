@@ -93,7 +93,7 @@ def test_what_is_no_matrix_is_refused(vectors, error, message):
     [
         ([1.0, 2.5], TypeError, "row 0 holds 1.0"),
         ([1, None], TypeError, "row 1 holds None"),
-        (["a", "b"], TypeError, "'a'"),
+        ([1, "a"], TypeError, "'a'"),
         ([True, False], TypeError, "flatnonzero"),
         ([-1, 2**63], ValueError, f"row 1 holds {2**63}"),
         ([1, -(2**70)], ValueError, "row 1"),
@@ -142,7 +142,7 @@ def test_shapes_follow_the_input():
         (lambda index: index.search(QUERIES, 1, recall=np.nan), ValueError, "recall"),
         (lambda index: index.search(QUERIES, 1, method="best"), ValueError, "greedy"),
         (lambda index: index.search(QUERIES[None], 1), ValueError, "shape"),
-        (lambda index: index.search_range(QUERIES, 1.0), ValueError, "one query"),
+        (lambda index: index.search_range(QUERIES[None], 1.0), ValueError, "shape"),
         (lambda index: index.search_range(QUERIES[0], np.nan), ValueError, "bound"),
         (lambda index: bbc.Index.build(BASE, seed=-1), ValueError, "seed"),
         (lambda index: bbc.Index.build(BASE, seed=2**64), ValueError, "seed"),

@@ -288,7 +288,10 @@ fn write_missing_text_sample() {
     }
     let texts: Vec<_> = texts.iter().map(String::as_str).collect();
     let rows = |rows: Range<usize>| {
-        Vectors::new(&values[rows.start * DIM..rows.end * DIM], DIM).unwrap().with_text_ids(&texts[rows]).unwrap()
+        Vectors::new(&values[rows.start * DIM..rows.end * DIM], DIM)
+            .unwrap()
+            .with_text_ids(&texts[rows])
+            .unwrap()
     };
     let mut index = Index::build_file(&rows(0..1_190), &path, &BuildOptions::new()).unwrap();
     index.add(rows(1_190..1_200), &AddOptions::new()).unwrap();
@@ -313,9 +316,6 @@ fn every_sample_migrates_on_its_first_change() {
         let path = folder.path().join(sample.name);
         std::fs::copy(sample.path(), &path).unwrap();
         let (old, mut index) = (std::fs::read(&path).unwrap(), Index::open(&path).unwrap());
-        index.save(&path).unwrap();
-        assert!(std::fs::read(&path).unwrap() == old, "nothing has changed");
-
         let rows = sample.values(sample.rows..sample.rows + 3);
         index.add(Vectors::new(&rows, DIM).unwrap(), &AddOptions::new()).unwrap();
         index.remove(&sample.ids()[..2], &WorkOptions::new()).unwrap();

@@ -77,7 +77,8 @@ fn mining_meets_its_target_for_seeds_apart_alike_and_foreign_on_any_threads() {
     for seeds in [apart, alike, foreign] {
         for by in [MineBy::Rank, MineBy::Score] {
             let options = MineOptions::top(6_000).by(by);
-            let mine = |threads| index.mine(Vectors::new(&seeds, DIM).unwrap(), &options.clone().threads(threads));
+            let mine =
+                |threads| index.mine(Vectors::new(&seeds, DIM).unwrap(), &options.clone().threads(threads));
             let mined = mine(1).unwrap();
             let recall = share(mined.ids(), &true_set(&model, &seeds, 6_000, by));
             assert!(recall >= 0.94, "by {by}: {recall}");
@@ -101,13 +102,16 @@ fn bad_seeds_are_refused() {
 fn each_query_leaves_out_its_own_rows() {
     let (values, queries) = (embeddings(20_000, DIM, 1), embeddings(30, DIM, 2));
     let (index, model) = (build(&values, DIM, &BuildOptions::new()), Model::new(&values, DIM, Metric::L2));
-    let rankings: Vec<Vec<i64>> =
-        queries.chunks(DIM).map(|query| ranking(&model, query).into_iter().map(|(_, id)| id).collect()).collect();
+    let rankings: Vec<Vec<i64>> = queries
+        .chunks(DIM)
+        .map(|query| ranking(&model, query).into_iter().map(|(_, id)| id).collect())
+        .collect();
     let gone = |query: usize| &rankings[query][..100 * query];
     let seen: Exclusions = (0..30).map(|query| [gone(query), &[-5], gone(query)].concat()).collect();
     let batch = Vectors::new(&queries, DIM).unwrap();
     for (recall, least) in [(0.95, 0.94), (1.0, 0.9999)] {
-        let found = index.search_batch(batch, &SearchOptions::top(1_500).recall(recall).exclude(&seen)).unwrap();
+        let found =
+            index.search_batch(batch, &SearchOptions::top(1_500).recall(recall).exclude(&seen)).unwrap();
         let mut total = 0.0;
         for (query, ids) in found.ids().chunks(1_500).enumerate() {
             assert_eq!(ids.iter().filter(|id| gone(query).contains(id)).count(), 0);
@@ -122,7 +126,8 @@ fn each_query_leaves_out_its_own_rows() {
 
 #[test]
 fn a_batch_of_ranges_equals_single_ones() {
-    let (index, queries) = (build(&embeddings(10_000, DIM, 1), DIM, &BuildOptions::new()), embeddings(20, DIM, 2));
+    let (index, queries) =
+        (build(&embeddings(10_000, DIM, 1), DIM, &BuildOptions::new()), embeddings(20, DIM, 2));
     let options = RangeOptions::within(6.0);
     let batch = index.search_range_batch(Vectors::new(&queries, DIM).unwrap(), &options).unwrap();
     assert_eq!(batch.len(), 20);

@@ -30,7 +30,8 @@ fn contents(index: &Index) -> BTreeMap<String, Vec<f32>> {
 fn an_index_behaves_like_a_map_through_changes_and_saves() {
     let (folder, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(3));
     let (path, work) = (folder.path().join("a.bbc"), WorkOptions::new());
-    let names: Vec<String> = ODD.map(String::from).into_iter().chain((0..4_000).map(|n| format!("doc/{n}"))).collect();
+    let names: Vec<String> =
+        ODD.map(String::from).into_iter().chain((0..4_000).map(|n| format!("doc/{n}"))).collect();
     let names: Vec<&str> = names.iter().map(String::as_str).collect();
     let values = embeddings(3_000, DIM, 1);
     let rows = Vectors::new(&values, DIM).unwrap().with_text_ids(&names[..3_000]).unwrap();
@@ -44,12 +45,17 @@ fn an_index_behaves_like_a_map_through_changes_and_saves() {
             0 => index.compact(&work).unwrap(),
             1 | 2 => {
                 let numbers: Vec<_> = chosen.iter().filter_map(|name| index.id_of(name).unwrap()).collect();
-                assert_eq!(index.remove(&numbers, &work).unwrap(), chosen.iter().filter_map(|name| model.remove(*name)).count());
+                assert_eq!(
+                    index.remove(&numbers, &work).unwrap(),
+                    chosen.iter().filter_map(|name| model.remove(*name)).count()
+                );
             }
             _ => {
                 let values = embeddings(len, DIM, step + 2);
                 add(&mut index, &values, chosen, true).unwrap();
-                model.extend(chosen.iter().zip(values.chunks(DIM)).map(|(name, row)| (name.to_string(), row.to_vec())));
+                model.extend(
+                    chosen.iter().zip(values.chunks(DIM)).map(|(name, row)| (name.to_string(), row.to_vec())),
+                );
             }
         }
         index.save(&path).unwrap();

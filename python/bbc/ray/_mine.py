@@ -1,13 +1,13 @@
 """Mining by rank, when a row's rank depends on the rows of all shards.
 
-Each shard searches the seeds a little beyond its share of the depth, keeps the rows, and sends only the scores at a
+Each shard searches the seeds a little beyond its share of the depth, keeps the rows, and sends only those at a
 grid of ranks. Merged, those say what each of these ranks is among all shards, and the shards interpolate between them.
 A seed's ranks are known up to its horizon, where the first shard's result ends. Seeds whose horizon lies before the
 n-th row are searched again, twice as deep. Only then do the shards send rows.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,10 +55,10 @@ def mine_by_rank(
             block = short[start : start + step]
             arguments = seeds[block], grid, own_recall
             answers = shards.ask(Call(shard, "sample", (*arguments, *filters[shard]), keeps=True) for shard in everyone)
-            scores, widths, seconds = zip(*(sent for sent, _ in answers), strict=True)
+            scores, numbers, widths, seconds = zip(*(sent for sent, _ in answers), strict=True)
             count(requests=len(block) * len(filters), shard_seconds=sum(seconds))
             grids = [grid_within(grid, width) for width in widths]
-            ranks = overall_ranks([-own if largest else own for own in scores], grids)
+            ranks = overall_ranks([-own if largest else own for own in scores], numbers, grids)
             ends = [own[:, -1] for own, width in zip(ranks, widths, strict=True) if width == depth]
             horizons[block] = np.rint(np.min(ends, axis=0)) if ends else math.inf
             placed = shards.ask(
@@ -84,14 +84,14 @@ def _grid(depth: int, exact: bool) -> Numbers:
     return np.unique(np.rint(points - 1)).astype(np.int64)
 
 
-def overall_ranks(costs: list[Floats], grids: list[Numbers]) -> list[NDArray[np.float64]]:
+def overall_ranks(costs: list[Floats], numbers: Sequence[Numbers], grids: list[Numbers]) -> list[NDArray[np.float64]]:
     """For each shard, the rank among all shards of the rows at its `grid`, whose `costs` have a row for each seed.
 
-    Between two points of a grid, half of the rows that were not sampled count as passed.
+    `numbers` order equal costs. Between two points of a grid, half of the rows that were not sampled count as passed.
     """
     halves = [np.diff(grid, append=grid[-1:] + 1) / 2 - 0.5 for grid in grids]
     passed = [np.diff(grid + 1 + half, prepend=0) for grid, half in zip(grids, halves, strict=True)]
-    order = np.argsort(np.concatenate(costs, axis=1), kind="stable")
+    order = np.lexsort((np.concatenate(numbers, axis=1), np.concatenate(costs, axis=1)))
     ranks = np.empty(order.shape)
     np.put_along_axis(ranks, order, np.concatenate(passed)[order].cumsum(axis=1), axis=1)
     return np.split(

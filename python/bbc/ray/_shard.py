@@ -108,15 +108,12 @@ class Shard:
 
     def sample(
         self, seeds: Floats, grid: Numbers, recall: float, allow: Ids | None, deny: Ids | None
-    ) -> tuple[tuple[Floats, int, float], tuple[Any, Numbers]]:
-        """Searches up to the last rank of `grid`. The driver gets the scores at those ranks; the rows stay here."""
+    ) -> tuple[tuple[Floats, Numbers, int, float], tuple[Any, Numbers]]:
+        """Searches up to the last rank of `grid`. The driver gets the rows at those ranks; all stay here."""
         answer = self.search(seeds, int(grid[-1]) + 1, recall, None, allow, deny)
-        scores = np.asarray(answer.scores)
-        width = scores.shape[1]
-        return (scores[:, grid_within(grid, width)], width, answer.seconds), (
-            scores,
-            numbers_of(np.asarray(answer.ids)),
-        )
+        scores, numbers = np.asarray(answer.scores), numbers_of(np.asarray(answer.ids))
+        sent = grid_within(grid, scores.shape[1])
+        return (scores[:, sent], numbers[:, sent], scores.shape[1], answer.seconds), (scores, numbers)
 
     def place(
         self,

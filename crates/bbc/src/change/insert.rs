@@ -1,6 +1,7 @@
 //! Giving new rows slots in their lists.
 
 use bbc_ivf::internal::ListId;
+use bbc_simd::Simd;
 use bbc_storage::internal::Slot;
 
 use crate::api::{Error, Generation, Result};
@@ -10,6 +11,15 @@ use crate::threads::Workers;
 
 /// The fewest slots that a list is given at once: one block's worth.
 pub(super) const MIN_SLOTS: usize = 16;
+
+/// A row that lies far from its list counts for up to so many changes, so that a new topic is noticed early.
+const MAX_WEIGHT: u32 = 16;
+
+/// The changes that a new `row` counts for: as many as it adds to the list's variance, in ordinary rows.
+fn weight(data: &Data, list: ListId, row: &[f32]) -> u32 {
+    let squared_distance = Simd::default().squared_distance(row, data.lists.centroid(list));
+    ((squared_distance / data.lists.moments(list).radius.powi(2)) as u32).clamp(1, MAX_WEIGHT)
+}
 
 /// The slots to give a list that needs `needed` more. Half of what it was given before keeps its extents few.
 fn next_extent(data: &Data, list: ListId, needed: usize) -> usize {
@@ -44,8 +54,11 @@ pub(super) fn insert(data: &mut Data, rows: &[f32], ids: &[i64], lists: &[ListId
             0 => 0..0,
             needed => data.rows.take(next_extent(data, number, needed)),
         };
+        let weight =
+            |placement: &Placement| weight(data, number, &rows[placement.row * data.dim()..][..data.dim()]);
+        let changes = placements.iter().map(weight).fold(data.lists[number].changes, u32::saturating_add);
         let list = &mut data.lists[number];
-        list.changes = list.changes.saturating_add(placements.len() as u32);
+        list.changes = changes;
         for placement in placements {
             if list.spare.is_empty() {
                 list.spare = fresh.clone();

@@ -19,6 +19,8 @@ use crate::threads::Workers;
 const ROWS_PER_CHANGE: u32 = 4;
 /// A list is split once it has twice the rows that it was made for, and so many more.
 const SPLIT_SLACK_ROWS: u64 = 32;
+/// Also once its mean has moved by this share of its squared radius, as when that share of its rows is of a far topic.
+const MAX_DRIFT: f64 = 1.0 / 16.0;
 /// All rows are clustered afresh once only one in so many is left.
 const MAX_SHRINKAGE: u64 = 8;
 /// The rows are packed once the scan meets a removed row for every so many live ones.
@@ -58,8 +60,10 @@ fn run_due_steps(data: &mut Data, options: &WorkOptions) -> Result<Option<Renewa
     if data.lists.ids().any(|list| has_doubled(data, list) || is_stale(data, list)) {
         let workers = Workers::new(options, usize::MAX)?;
         for list in data.lists.ids() {
-            if has_doubled(data, list) {
-                split_list(data, list, &workers)?;
+            let has_drifted = is_stale(data, list) && has_drifted(data, list);
+            if has_drifted || has_doubled(data, list) {
+                let is_mixed = has_drifted && u64::from(data.rows_in(list)) > SPLIT_SLACK_ROWS;
+                split_list(data, list, if is_mixed { 2 } else { 1 }, &workers)?;
             }
         }
         let stale: Vec<_> = data.lists.ids().filter(|&list| is_stale(data, list)).collect();
@@ -78,13 +82,29 @@ fn run_due_steps(data: &mut Data, options: &WorkOptions) -> Result<Option<Renewa
     Ok(None)
 }
 
-/// Replaces a list by ones of the usual size, or only re-centres it if the number of lists was asked for.
-fn split_list(data: &mut Data, list: ListId, workers: &Workers) -> Result<()> {
+/// Whether the centroid is no longer the mean of the list's rows, as forecasts take it to be.
+fn has_drifted(data: &Data, list: ListId) -> bool {
+    let (slots, centroid, mut row) = (data.slots_of(list), data.lists.centroid(list), Vec::new());
+    let (mut sums, mut squares) = (vec![0.0; data.dim()], 0.0);
+    for slot in slots.chunks(1) {
+        data.read_vectors(slot, Access::Sequential, &mut row);
+        for ((sum, value), centre) in sums.iter_mut().zip(&row).zip(centroid) {
+            let residual = f64::from(value - centre);
+            (*sum, squares) = (*sum + residual, squares + residual * residual);
+        }
+    }
+    // Residuals in random directions would sum to a squared length of `squares`.
+    sums.iter().map(|sum| sum * sum).sum::<f64>() > squares * (2.0 + MAX_DRIFT * slots.len() as f64)
+}
+
+/// Replaces a list by at least `min_parts` of at most the usual size, or only re-centres it if the number of lists was
+/// asked for.
+fn split_list(data: &mut Data, list: ListId, min_parts: usize, workers: &Workers) -> Result<()> {
     let (settings, slots, mut rows) = (data.space.settings, data.slots_of(list), Vec::new());
     data.read_vectors(&slots, Access::Sequential, &mut rows);
     let ids: Vec<_> = slots.iter().map(|&slot| data.rows.ids().get(slot)).collect();
-    let parts =
-        if settings.nlist.is_some() { 1 } else { (slots.len() * data.lists.len()).div_ceil(data.len()) };
+    let usual_parts = (slots.len() * data.lists.len()).div_ceil(data.len());
+    let parts = if settings.nlist.is_some() { 1 } else { usual_parts.max(min_parts) };
     let centroids = train_centroids(&rows, &settings, parts, workers)?;
     let mut clusters = Clusters::new(&centroids, settings.dim);
     workers.run(|| clusters.add(&rows, &Assigner::new(&centroids, settings.dim)));

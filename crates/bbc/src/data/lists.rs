@@ -30,7 +30,7 @@ pub(crate) struct List {
     pub(crate) per_list_lut: bool,
     /// The rows that the centroid was made for.
     pub(crate) centred_rows: u32,
-    /// The rows added or removed since the list was last sketched.
+    /// The rows added or removed since the list was last sketched. One that lies far out counts for several.
     pub(crate) changes: u32,
 }
 

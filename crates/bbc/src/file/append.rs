@@ -47,9 +47,6 @@ pub(crate) fn append_to(
             None => small.push((name, table)),
         }
     }
-    if small.is_empty() && header(data, state.header.sections.clone()) == state.header {
-        return Ok(Some(contents.clone()));
-    }
 
     let columns_end =
         data.rows.widths().ranges(new.len(), state.end() as usize + PAGE)[Column::Ids as usize].end;
