@@ -352,3 +352,13 @@ def test_refusal_names_the_cause(kind):
         with h5py.File("a.h5", "w") as file:
             file.create_dataset("emb", (6000, 8), "f4", chunks=(4, 8))[:12] = X
         right_or_refused("a.h5", "written", np.pad(X, ((0, 5988), (0, 0))))
+
+
+def test_numbers_in_quotes_are_one_vector():
+    quoted = [[str(value) for value in row] for row in ROWS]
+    read(write("a.parquet", pa.table({"embedding": quoted})))
+    read(write("a.json", json.dumps(quoted)))
+
+
+def test_total_may_be_the_last_token():
+    read(write("a.txt", lines(lambda row, values: f"{'total' if row == len(X) - 1 else 'word'} {join(values, ' ')}")))

@@ -45,6 +45,7 @@ impl Ids {
         match (self, cell) {
             (_, Cell::Null | Cell::Absent) => Err(Error::format("the id is missing")),
             (_, Cell::Numbers(_, [])) => Ok(()),
+            (ids, Cell::Texts(texts)) => texts.iter().try_for_each(|text| ids.push(Cell::Text(text))),
             (Self::Integers(ids), Cell::Text(text)) => field::append_ids(text, ids),
             (Self::Integers(ids), Cell::Numbers(element, bytes)) => {
                 let start = ids.len();

@@ -73,6 +73,7 @@ impl Source {
             let read = match cell {
                 Cell::Text(text) => field::value(field::trim(text)).map(|number| value[0] = number),
                 Cell::Numbers(element, bytes) => element.to_values(bytes, value),
+                Cell::Texts(texts) => Err(Error::wrong_length(texts.len(), 1)),
                 Cell::Null => Err(Error::format("a value is missing")),
                 Cell::Absent => return Err(Error::wrong_length(column, dim)),
             };
@@ -85,6 +86,7 @@ impl Source {
         let read = match cell {
             Cell::Numbers(element, bytes) => element.to_values(bytes, out),
             Cell::Text(text) => field::vector(field::trim(text), out),
+            Cell::Texts(texts) => field::values(texts.iter().map(|text| field::trim(text)), out),
             Cell::Null => return Err(Error::format(format!("column {} is null", quoted(name)))),
             Cell::Absent if name.is_empty() => Err(Error::format("is an object, unlike the first row")),
             Cell::Absent => return Err(Error::format(format!("has no field {}", quoted(name)))),

@@ -88,12 +88,14 @@ pub(crate) enum Form {
     Arrays,
 }
 
-/// What one row holds in one column. A list of texts comes as a cell for each.
+/// What one row holds in one column.
 #[derive(Clone, Copy)]
 pub(crate) enum Cell<'a> {
     Numbers(Element, &'a [u8]),
     /// Words, or a number or a list in writing.
     Text(&'a [u8]),
+    /// A list of several of those.
+    Texts(&'a [&'a [u8]]),
     Null,
     /// The row ends before this column, or lacks this field.
     Absent,
@@ -102,11 +104,25 @@ pub(crate) enum Cell<'a> {
 impl Cell<'_> {
     pub(crate) const EMPTY_LIST: Self = Self::Numbers(Element { scalar: Scalar::U8, big_endian: false }, &[]);
 
+    /// Visits a list of texts, which stands for its item if it has only one.
+    pub(crate) fn visit_texts(
+        texts: impl Iterator<Item = Result<impl AsRef<[u8]>>>,
+        visit: impl FnOnce(Cell<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let texts = texts.collect::<Result<Vec<_>>>()?;
+        match &texts[..] {
+            [] => visit(Cell::EMPTY_LIST),
+            [only] => visit(Cell::Text(only.as_ref())),
+            several => visit(Cell::Texts(&several.iter().map(AsRef::as_ref).collect::<Vec<_>>())),
+        }
+    }
+
     /// The number of values, if this is a vector.
     pub(crate) fn len(self) -> usize {
         match self {
             Self::Numbers(element, bytes) => bytes.len() / element.size(),
             Self::Text(text) => field::items(field::trim(text)).count(),
+            Self::Texts(texts) => texts.len(),
             Self::Null | Self::Absent => 0,
         }
     }

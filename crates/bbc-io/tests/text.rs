@@ -99,6 +99,7 @@ fn broken_or_ambiguous_text_is_refused_with_its_place() {
         ("#DIV/0!,1.5,2\n3,4,5\n6,7,8\n", "row 0 (line 1): \"#DIV/0!\" is not a number"),
         (",1,2,3\n0.5,1,2,3\n0.5,1,2,3\n", "row 0 (line 1): a value is missing"),
         ("t,x\na,1.5\nb,2\nTotal,3.5\n", "row 2 (line 4): the last row is labelled as a total"),
+        ("a,1.5\nb,2\nTotal,3.5\n", "row 2 (line 3): the last row is labelled as a total"),
         ("0,1,2,3\n9,8,7,6\n", "may be a header or a vector"),
         ("1.5,1e39\n", "too large for float32"),
         ("just\nsome\nwords\n", "holds no vectors"),
@@ -128,6 +129,9 @@ fn json_lines_as_python_writes_them() {
     assert_refused(read_json("{\"v\": [1]}\n{\"w\": 1}"), Format, "row 1 (line 2): has no field \"v\"");
     assert_refused(read_json("{\"v\": [null, 1]}"), Format, "\"null\" is not a number");
     assert_eq!(read_json("[[0.5, -1.5, 2], [3.25, 4, 5.5]]").unwrap().values(), ROWS);
+    let quoted = r#"{"vec": ["0.5", "-1.5", "2"]} {"vec": ["3.25", "4", "5.5"]}"#;
+    assert_eq!(read_json(quoted).unwrap().values(), ROWS);
+    assert_refused(read_json(r#"{"vec": [1]} {"vec": ["3", "4"]}"#), Format, "has 2 values where 1");
 }
 
 #[test]

@@ -205,8 +205,9 @@ impl Reader for ArrayReader {
             match stream {
                 _ if *width == 0 => {}
                 Stream::Texts(texts) => {
-                    for index in 0..rows * *width {
-                        visit(index / *width, Cell::Text(&texts.next().ok_or_else(Error::changed)??))?;
+                    for row in 0..rows {
+                        let items = (0..*width).map(|_| texts.next().ok_or_else(Error::changed)?);
+                        Cell::visit_texts(items, |cell| visit(row, cell))?;
                     }
                 }
                 Stream::Numbers(element, input) => {

@@ -122,21 +122,21 @@ impl Cells {
         name: &str,
         visit: &mut dyn FnMut(Cell<'_>) -> Result<()>,
     ) -> Result<()> {
-        let fault = |what: &str| Err(Error::format(format!("column {} {what}", quoted(name))));
+        let fault = |what: &str| Error::format(format!("column {} {what}", quoted(name)));
         let (mut items, mut in_list) = (row..row + 1, false);
         for array in self.outer.iter().chain([&self.values]) {
             if array
                 .nulls()
                 .is_some_and(|nulls| nulls.null_count() > 0 && items.clone().any(|item| nulls.is_null(item)))
             {
-                return if in_list { fault("holds a null value") } else { visit(Cell::Null) };
+                return if in_list { Err(fault("holds a null value")) } else { visit(Cell::Null) };
             }
             if let Some((_, inner)) = list_at(array, items.clone()) {
                 if items.len() > 1 && inner.len() != items.len() {
-                    return fault(&format!(
+                    return Err(fault(&format!(
                         "holds {} vectors in one row; pool them, or give each a row",
                         items.len()
-                    ));
+                    )));
                 }
                 (items, in_list) = (inner, true);
             }
@@ -150,17 +150,13 @@ impl Cells {
                 None => visit(Cell::Numbers(*element, bytes)),
             };
         }
-        if items.is_empty() {
-            return visit(Cell::EMPTY_LIST);
+        if !items.is_empty() && self.values.data_type().is_null() {
+            return visit(Cell::Null);
         }
-        items.try_for_each(|item| match text_at(&self.values, item) {
-            Some(text) => visit(Cell::Text(text.as_bytes())),
-            None if self.values.data_type().is_null() => visit(Cell::Null),
-            None => fault(&format!(
-                "holds {}, not numbers; convert it to lists of floats",
-                self.values.data_type()
-            )),
-        })
+        let not_numbers = || {
+            fault(&format!("holds {}, not numbers; convert it to lists of floats", self.values.data_type()))
+        };
+        Cell::visit_texts(items.map(|item| text_at(&self.values, item).ok_or_else(not_numbers)), visit)
     }
 
     /// The whole vector, if this row is a sparse one of Spark's. Only those have a size.

@@ -210,8 +210,13 @@ pub(crate) fn vector(field: &[u8], out: &mut [f32]) -> Result<()> {
     if is_missing(field) {
         return Err(Error::format("the vector is missing"));
     }
+    values(items(field), out)
+}
+
+/// Reads a vector from the fields of its values.
+pub(crate) fn values<'a>(items: impl Iterator<Item = &'a [u8]>, out: &mut [f32]) -> Result<()> {
     let mut count = 0;
-    for item in items(field) {
+    for item in items {
         let value = value(item)?;
         if let Some(slot) = out.get_mut(count) {
             *slot = value;

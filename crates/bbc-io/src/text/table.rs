@@ -90,7 +90,7 @@ impl Census {
         }
         let tallies = vec![Tally::default(); layout.width.min(2 * MAX_DIM)];
         let mut census = Self { rows: 0, empty_rows: 0, tallies, is_ragged: false, has_text_ids: false };
-        let (mut input, mut total_line) = (layout.rows(path)?, None);
+        let (mut input, mut total_line, mut sum) = (layout.rows(path)?, None, 0.0);
         while let Some(row) = input.next_row()? {
             if row.len() > layout.width && !is_free_form {
                 let cause = format!("has {} fields where {} are expected", row.len(), layout.width);
@@ -102,7 +102,11 @@ impl Census {
             census.tallies.iter_mut().zip(row.fields()).for_each(|(tally, field)| tally.add(field, row.line));
             let is_total =
                 TOTAL_LABELS.iter().any(|label| row.field(0).eq_ignore_ascii_case(label.as_bytes()));
-            total_line = (is_total && layout.names.is_some() && layout.numbers > 0).then_some(row.line);
+            // Without a header, the label may be a token like any other.
+            let value = field::number(row.field(1)).unwrap_or(f64::NAN);
+            let is_plausible = layout.names.is_some() || (value - sum).abs() <= 1e-3 * value.abs();
+            total_line = (is_total && is_plausible && layout.numbers > 0).then_some(row.line);
+            sum += value;
             census.rows += 1;
         }
         if let Some(line) = total_line {

@@ -105,15 +105,18 @@ impl JsonReader {
             (self.rows, self.used) = (Arc::new(rows::of_value(&value)?), 0);
         }
         for (column, name) in self.names.iter().enumerate() {
-            let mut visit_text = |value| visit(column, Cell::Text(rows::text(value)?.as_bytes()));
             match self.rows[self.used].get(name).map(String::as_str) {
                 None => visit(column, Cell::Absent)?,
                 Some("null") => visit(column, Cell::Null)?,
                 Some(list) if first_inside(list) == Some('"') => {
-                    rows::elements(list)?.into_iter().try_for_each(visit_text)?
+                    Cell::visit_texts(rows::elements(list)?.into_iter().map(rows::text), |cell| {
+                        visit(column, cell)
+                    })?
                 }
                 Some(empty) if first_inside(empty) == Some(']') => visit(column, Cell::EMPTY_LIST)?,
-                Some(value) if value.starts_with('"') => visit_text(value)?,
+                Some(value) if value.starts_with('"') => {
+                    visit(column, Cell::Text(rows::text(value)?.as_bytes()))?
+                }
                 Some(value) => visit(column, Cell::Text(value.as_bytes()))?,
             }
         }
