@@ -241,7 +241,7 @@ fn choose(table: &Table, options: IdOptions<'_>, notes: &mut Vec<String>) -> Res
         let preferences: [&dyn Fn(usize) -> bool; 4] = [
             &|index| names::is_id(name(index)),
             &|index| is_text(index) == options.text,
-            &|index| !counts(index),
+            &|index| !counts(index) || table.columns[index].rows == 1,
             &|index| !(counts(index) && names::is_index(name(index))),
         ];
         for prefers in preferences {
