@@ -53,6 +53,16 @@ fn methods_are_compared_at_the_target_recall_and_only_damaged_files_are_made_aga
 }
 
 #[test]
+fn every_experiment_runs_on_generated_data() {
+    let (out, mut command) = (tempfile::tempdir().unwrap(), Command::new(env!("CARGO_BIN_EXE_experiment")));
+    let output = command.args(["all", "--quick", "--out"]).arg(out.path()).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    for name in ["exp1.svg", "exp6.json", "hnsw.json", "claims.md"] {
+        assert!(out.path().join(name).exists(), "{name}");
+    }
+}
+
+#[test]
 fn bad_input_gets_one_line() {
     let check = |folder: &Path, args: &[&str], cause: &str| {
         let (succeeded, messages) = run(folder, args);

@@ -6,14 +6,12 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, bail};
 
-use crate::measure;
 use crate::process::{Run, cargo, root, target};
 use crate::python::Environment;
 
 type Step = fn() -> Result<()>;
 
-const STEPS: [(&str, Step); 4] =
-    [("lint", lint), ("rust", rust), ("python", python), ("experiments", experiments)];
+const STEPS: [(&str, Step); 3] = [("lint", lint), ("rust", rust), ("python", python)];
 
 const TOOLS: &[&str] = &[
     "maturin",
@@ -93,10 +91,6 @@ fn python() -> Result<()> {
     tools.module("maturin").args(["build", "--release", "--out"]).arg(&wheels).run()?;
     tools.pip_install().args(["--force-reinstall", "--no-deps"]).args(files_in(&wheels, "whl")?).run()?;
     tools.module("pytest").args(["python/tests", "datasets/tests"]).run()
-}
-
-fn experiments() -> Result<()> {
-    measure::run_program("experiment", &["all", "--quick"])
 }
 
 fn files_in(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
