@@ -14,7 +14,7 @@ use anyhow::{Result, anyhow, bail};
 const USAGE: &str = "\
 Usage: cargo xtask COMMAND
 
-  test [lint] [rust] [python] [experiments]     Run the project's checks, by default all of them
+  test [lint] [rust] [python]                   Run the project's checks, by default all of them
   dataset list                                  List the data sets
   dataset get NAME [--rows N]                   Download or make a data set
   experiment all|NAME [--dataset D] [--quick]   Rerun the paper's experiments
