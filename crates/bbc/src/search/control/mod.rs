@@ -4,8 +4,8 @@
 //! refined, which shows which rows are hits. From there on, each *fine* round is refined at once. Neighbours are missed
 //! in lists that are not probed (`lists`) and among rows that are rejected (`cuts`).
 //!
-//! `docs/algorithm.md` has the formulas. The constants were set by hand, over sweeps of k and the target on all the kinds
-//! of rows and queries that `docs/performance.md` lists under "The recall that is delivered".
+//! `docs/algorithm.md` has the formulas. The constants were set by hand, over sweeps of k and the target on real
+//! embeddings and descriptors, and on generated rows and queries of odd kinds.
 
 mod cuts;
 mod evidence;
