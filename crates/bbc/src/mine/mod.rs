@@ -2,18 +2,18 @@
 //!
 //! All seeds share one limit: a rank, or a cost. They are searched in random order, in stages that each are one batch,
 //! and every result goes straight into the rows' `places`. After each stage, a `forecast` says where the n-th row will end
-//! up, and the next stage searches only that far. In the end, the seeds that fell short of it are searched again.
+//! up, and the next stage searches only that far. Forecasts lean to the deep side, so the limit mostly falls. When it has to
+//! rise, a few *scouts* go further to find a new one, and the seeds that fell short of that are searched again.
 
 mod forecast;
 mod places;
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{PoisonError, RwLock};
 
 use bbc_collector::internal::{from_ordered, ordered};
 use bbc_rerank::internal::Target;
 use bbc_storage::internal::{SlotSet, check_room, reserve};
-use forecast::{Census, final_level};
+use forecast::Forecast;
 use places::{Place, Places};
 
 use crate::api::{Error, MAX_MAGNITUDE, MineBy, MineOptions, Mined, Result, Vectors};
@@ -24,8 +24,16 @@ use crate::search::{self, Found, GroupPool, Query, Request, Task, check_recall, 
 const MEMORY: usize = 500 << 20;
 /// A stage doubles the seeds so far, but takes at most one in so many of all.
 const MIN_STAGES: usize = 4;
+/// So many seeds find a new limit. They are also the first stage.
+const SCOUTS: usize = 8;
+/// Scouts go for so many times the rows that seem to be needed.
+const SCOUT_RESERVE: f64 = 1.5;
+/// A forecast of a smaller share of the rows says little about how far there is to go.
+const MIN_SHARE: f64 = 0.125;
+/// Fewer rows are no quicker to find.
+const MIN_SCOUT_ROWS: usize = 128;
 /// A census holds about so many rows.
-const CENSUS_ROWS: usize = 1 << 15;
+const CENSUS_ROWS: f64 = 32_768.0;
 /// Seeds that overlap are allowed fewer misses, down to one for so many. See [`seed_recall`].
 const MAX_TIGHTENING: f64 = 3.0;
 
@@ -45,8 +53,14 @@ struct Miner<'a> {
     options: &'a MineOptions,
     n: usize,
     places: RwLock<Places>,
-    /// The rows that the seeds of the last stage found, with repeats.
-    found_rows: AtomicUsize,
+}
+
+struct Seed {
+    number: u32,
+    /// The level up to which its rows have been offered.
+    reach: Option<u32>,
+    /// The rows that its last search found.
+    rows: usize,
 }
 
 pub(crate) fn mine(
@@ -72,8 +86,7 @@ pub(crate) fn mine(
         return Ok(Mined::default());
     }
     let places = RwLock::new(Places::new(options.by, n));
-    let mut miner =
-        Miner { data, groups, eligible, seeds, options, n, places, found_rows: AtomicUsize::new(0) };
+    let miner = Miner { data, groups, eligible, seeds, options, n, places };
     miner.search_all()?;
 
     let best = miner.places.into_inner().unwrap_or_else(PoisonError::into_inner).into_best()?;
@@ -87,63 +100,88 @@ pub(crate) fn mine(
 }
 
 impl Miner<'_> {
-    fn search_all(&mut self) -> Result<()> {
-        let (count, progress) = (self.seeds.len(), &self.options.work.progress);
-        check_room(3 * size_of::<u32>() * count)?;
-        let mut order: Vec<_> = (0..count as u32).collect();
-        order.sort_unstable_by_key(|&seed| scatter(seed.into()));
-        let stride = self.n.div_ceil(CENSUS_ROWS) as u64;
+    /// Returns the seeds as their last searches have left them.
+    fn search_all(&self) -> Result<Vec<Seed>> {
+        let count = self.seeds.len();
+        check_room((size_of::<Seed>() + size_of::<&Seed>()) * count)?;
+        let mut seeds: Vec<_> =
+            (0..count as u32).map(|number| Seed { number, reach: None, rows: 0 }).collect();
+        seeds.sort_unstable_by_key(|seed| scatter(seed.number.into()));
 
-        // The first seed has no limit. It finds n rows by itself, so from then on there is a bound.
-        let (mut limit, mut overlap, mut census, mut stages) =
-            (u32::MAX, count as f64, Census::default(), Vec::new());
-        progress.begin("mining", count);
-        while census.seeds < count {
-            let len = census.seeds.clamp(1, count.div_ceil(MIN_STAGES)).min(count - census.seeds);
-            let stage = &order[census.seeds..][..len];
-            self.search(stage, limit, overlap)?;
-            stages.push((stage, limit));
-            overlap = self.found_rows.swap(0, Relaxed) as f64 / self.n as f64 * count as f64 / len as f64;
-
-            let places = self.places.get_mut().unwrap_or_else(PoisonError::into_inner);
-            let bound = places.last_level()?;
-            let levels = places.levels(|id| scatter(id as u64) <= u64::MAX / stride);
-            let before = std::mem::replace(
-                &mut census,
-                Census { seeds: stages.iter().map(|(stage, _)| stage.len()).sum(), levels },
-            );
-            let wanted = self.n as f64 / stride as f64;
-            limit = final_level([&before, &census], count, wanted)
-                .filter(|_| census.seeds < count)
-                .unwrap_or(bound);
+        self.options.work.progress.begin("mining", count);
+        let mut stage = 0..count.min(SCOUTS);
+        let mut limit = self.scout(&mut seeds[stage.clone()], 2 * self.n / count, count as f64)?;
+        // All seeds up to the end of the stage have reached the limit.
+        loop {
+            let (mean_rows, variance) = spread(&seeds[stage.clone()]);
+            let overlap = mean_rows * count as f64 / self.n as f64;
+            let (bound, forecast) = self.forecast(limit, stage.end, variance)?;
+            // With all seeds in, only the bound is sure.
+            let is_last = stage.end == count;
+            if is_last && bound <= limit {
+                return Ok(seeds);
+            }
+            let (level, share) = match forecast {
+                Forecast::Level(level) => (level, 1.0),
+                Forecast::Share(share) => (limit.min(bound), share.clamp(MIN_SHARE, 1.0)),
+            };
+            if is_last || share < 1.0 && limit < bound {
+                let (len, growth) = (stage.len().min(SCOUTS), SCOUT_RESERVE / share);
+                let scouts = &mut seeds[stage.start..][..len];
+                let rows = scouts.iter().map(|seed| seed.rows).max().unwrap_or(0) as f64 * growth;
+                limit = self.scout(scouts, rows as usize, overlap * growth)?.max(limit);
+            } else {
+                stage = stage.end..count.min(stage.end + stage.end.min(count.div_ceil(MIN_STAGES)));
+                limit = level;
+            }
+            let short = seeds[..stage.end].iter_mut().filter(|seed| seed.reach < Some(limit)).collect();
+            self.search(short, self.target(limit), overlap)?;
         }
-
-        let short: Vec<_> = stages
-            .iter()
-            .filter(|&&(_, reach)| reach < limit)
-            .flat_map(|&(stage, _)| stage)
-            .copied()
-            .collect();
-        if !short.is_empty() {
-            progress.begin("completing", short.len());
-            self.search(&short, limit, overlap)?;
-        }
-        Ok(())
     }
 
-    /// Offers the rows of these seeds up to the level `limit`.
-    fn search(&self, seeds: &[u32], limit: u32, overlap: f64) -> Result<()> {
-        let MineOptions { by, scope, work, .. } = self.options;
-        let target = match by {
+    /// The level of the n-th row so far, and where it will end up, once `searched` seeds have reached `limit`. `variance` is
+    /// the relative one of a seed's rows.
+    fn forecast(&self, limit: u32, searched: usize, variance: f64) -> Result<(u32, Forecast)> {
+        let mut places = self.places.write().unwrap_or_else(PoisonError::into_inner);
+        let (bound, growth) = (places.last_level()?, self.seeds.len() as f64 / searched as f64);
+        let stride = (self.n as f64 / growth / CENSUS_ROWS).ceil().max(1.0);
+        let census = places.census(limit.min(bound), |id| scatter(id as u64) <= u64::MAX / stride as u64)?;
+        // Seeds also vary in how many of their rows are new, which is taken to add 1.
+        let variance = (variance + 1.0) * (1.0 - 1.0 / growth) / searched as f64;
+        Ok((bound, census.forecast((growth, variance), self.n as f64 / stride)))
+    }
+
+    /// Offers the best `rows` of each scout, and returns a level that all of them have reached, at most the bound.
+    fn scout(&self, scouts: &mut [Seed], rows: usize, overlap: f64) -> Result<u32> {
+        self.search(scouts.iter_mut().collect(), Target::top(rows.max(MIN_SCOUT_ROWS).min(self.n)), overlap)?;
+        let bound = self.places.write().unwrap_or_else(PoisonError::into_inner).last_level()?;
+        Ok(scouts.iter().filter_map(|seed| seed.reach).fold(bound, u32::min))
+    }
+
+    fn target(&self, limit: u32) -> Target {
+        match self.options.by {
             MineBy::Score if limit < ordered(f32::MAX) => Target { k: self.n, radius: from_ordered(limit) },
             MineBy::Score => Target::top(self.n),
             MineBy::Rank => Target::top(self.n.min(limit as usize + 1)),
-        };
+        }
+    }
+
+    /// Offers the rows of these seeds that are within `target`.
+    fn search(&self, seeds: Vec<&mut Seed>, target: Target, overlap: f64) -> Result<()> {
+        let MineOptions { scope, work, .. } = self.options;
         let recall = seed_recall(scope.recall, overlap);
         let request = Request::with_scores((self.data, self.eligible), target, recall, &work.progress);
-        let tasks = seeds.iter().map(|&number| Seed { miner: self, number });
-        search::run(&request, self.groups, tasks, (thread_count(work, seeds.len(), target.k)?, MEMORY))
+        let threads = thread_count(work, seeds.len(), target.k)?;
+        let tasks = seeds.into_iter().map(|seed| SeedTask { miner: self, seed });
+        search::run(&request, self.groups, tasks, (threads, MEMORY))
     }
+}
+
+/// The mean of the seeds' rows, and their variance over its square.
+fn spread(seeds: &[Seed]) -> (f64, f64) {
+    let mean =
+        |power| seeds.iter().map(|seed| (seed.rows as f64).powi(power)).sum::<f64>() / seeds.len() as f64;
+    (mean(1), (mean(2) / mean(1).powi(2) - 1.0).max(0.0))
 }
 
 /// Fibonacci hashing, which spreads consecutive numbers evenly. Twice, so that no period of the numbers survives.
@@ -153,25 +191,39 @@ fn scatter(number: u64) -> u64 {
     (once ^ once >> 32).wrapping_mul(GOLDEN)
 }
 
-struct Seed<'a> {
+struct SeedTask<'a> {
     miner: &'a Miner<'a>,
-    number: u32,
+    seed: &'a mut Seed,
 }
 
-impl Task for Seed<'_> {
+impl Task for SeedTask<'_> {
     fn vector(&self) -> &[f32] {
         let dim = self.miner.seeds.dim();
-        &self.miner.seeds.values()[self.number as usize * dim..][..dim]
+        &self.miner.seeds.values()[self.seed.number as usize * dim..][..dim]
     }
 
     fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
-        let (Miner { places, options, found_rows, .. }, neighbors) =
+        let (Miner { places, options, n, .. }, neighbors) =
             (self.miner, found.within_target(request, query)?);
-        found_rows.fetch_add(neighbors.k(), Relaxed);
         let rows = (0..).zip(neighbors.ids()).zip(neighbors.scores()).map(|((rank, &id), &score)| {
             let rank = if options.by == MineBy::Rank { rank } else { 0 };
-            (id, Place { rank, cost: ordered(request.data.space.settings.flip(score)), seed: self.number })
+            (
+                id,
+                Place {
+                    rank,
+                    cost: ordered(request.data.space.settings.flip(score)),
+                    seed: self.seed.number,
+                },
+            )
         });
+        let reach = match rows.clone().last() {
+            // No row behind a seed's first n can be among the best n.
+            _ if neighbors.k() == *n => u32::MAX,
+            Some((_, last)) if options.by == MineBy::Rank => last.rank,
+            // Other rows may tie with the last.
+            Some((_, last)) if neighbors.k() == request.target.k => last.cost.saturating_sub(1),
+            _ => ordered(request.target.radius),
+        };
         // Where seeds overlap, few rows improve, and threads can look for those side by side.
         let mut better = Vec::new();
         reserve(&mut better, neighbors.k())?;
@@ -181,7 +233,9 @@ impl Task for Seed<'_> {
         }
         let mut places = places.write().unwrap_or_else(PoisonError::into_inner);
         better.into_iter().try_for_each(|(id, place)| places.offer(id, place))?;
-        request.progress.advance(1)
+        let is_new = self.seed.reach.is_none();
+        (self.seed.reach, self.seed.rows) = (self.seed.reach.max(Some(reach)), neighbors.k());
+        request.progress.advance(is_new.into())
     }
 }
 
@@ -195,4 +249,35 @@ pub fn best_places(rows: impl Iterator<Item = (i64, u32, f32)>, n: usize) -> Res
         }
     }
     Ok(places.into_best()?.into_iter().map(|(_, place)| place.seed as usize).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::{BuildOptions, Index};
+
+    #[test]
+    fn seeds_are_searched_little_further_than_the_set_needs() {
+        let (dim, n, mut rng) = (8, 10_000, StdRng::seed_from_u64(1));
+        let values: Vec<f32> = (0..30_000 * dim).map(|_| rng.random()).collect();
+        let index = Index::build(&Vectors::new(&values, dim).unwrap(), &BuildOptions::new()).unwrap();
+        for width in [1.0, 0.5] {
+            let seeds: Vec<f32> = (0..1_000 * dim).map(|_| width * rng.random::<f32>()).collect();
+            let seeds = Vectors::new(&seeds, dim).unwrap();
+            for by in [MineBy::Rank, MineBy::Score] {
+                let (options, Index { data, groups }) = (&MineOptions::top(n).by(by), &index);
+                let places = RwLock::new(Places::new(by, n));
+                let miner = Miner { data, groups, eligible: &data.live, seeds, options, n, places };
+                let mut searched = miner.search_all().unwrap();
+                let (found, _) = spread(&searched);
+                let bound = miner.places.write().unwrap().last_level().unwrap();
+                miner.search(searched.iter_mut().collect(), miner.target(bound), 1.0).unwrap();
+                let (needed, _) = spread(&searched);
+                assert!(found < 3.0 * needed, "{width} by {by}: {found} rows a seed for {needed}");
+            }
+        }
+    }
 }
