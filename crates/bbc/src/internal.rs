@@ -63,6 +63,11 @@ pub fn mined_depth(mined: &Mined) -> usize {
     mined.depth
 }
 
+/// The rows that the seeds found, with repeats: a measure of the work.
+pub fn mined_from(mined: &Mined) -> usize {
+    mined.found_rows
+}
+
 /// Makes single queries record their [`stage_times`].
 pub fn timed(options: SearchOptions) -> SearchOptions {
     SearchOptions { timed: true, ..options }

@@ -5,6 +5,7 @@ mod common;
 use std::collections::{BTreeMap, HashSet};
 
 use approx::assert_relative_eq;
+use bbc::internal::{mined_depth, mined_from};
 use bbc::{BuildOptions, Exclusions, Metric, MineBy, MineOptions, RangeOptions, SearchOptions, Vectors};
 use common::{Model, build, embeddings};
 use proptest::prelude::*;
@@ -83,6 +84,26 @@ fn mining_meets_its_target_for_seeds_apart_alike_and_foreign_on_any_threads() {
             let recall = share(mined.ids(), &true_set(&model, &seeds, 6_000, by));
             assert!(recall >= 0.94, "by {by}: {recall}");
             assert_eq!(mine(3).unwrap().into_parts(), mined.into_parts());
+        }
+    }
+}
+
+#[test]
+fn seeds_are_searched_little_further_than_the_set_needs() {
+    let index = build(&embeddings(30_000, DIM, 1), DIM, &BuildOptions::new());
+    let apart = embeddings(1_000, DIM, 2);
+    let alike = apart.iter().enumerate().map(|(at, value)| apart[at % DIM] + 0.5 * value).collect();
+    for values in [apart, alike] {
+        let seeds = Vectors::new(&values, DIM).unwrap();
+        for by in [MineBy::Rank, MineBy::Score] {
+            let mined = index.mine(seeds, &MineOptions::top(10_000).by(by)).unwrap();
+            let needed: usize = if by == MineBy::Rank {
+                mined_depth(&mined) * seeds.len()
+            } else {
+                let within = RangeOptions::within(*mined.scores().last().unwrap());
+                index.search_range_batch(seeds, &within).unwrap().iter().map(|found| found.k()).sum()
+            };
+            assert!(mined_from(&mined) < 3 * needed, "by {by}: {} rows for {needed}", mined_from(&mined));
         }
     }
 }

@@ -119,6 +119,8 @@ pub struct Mined {
     pub(crate) seeds: Vec<usize>,
     /// The last row's rank under its seed, counting from 1, if rows go by rank.
     pub(crate) depth: usize,
+    /// The rows that the seeds found, with repeats.
+    pub(crate) found_rows: usize,
 }
 
 impl Mined {
