@@ -114,15 +114,14 @@ impl Miner<'_> {
         let mut limit = self.scout(&mut seeds[stage.clone()], 2 * self.n / count, count as f64)?;
         // All seeds up to the end of the stage have reached the limit.
         loop {
-            let (mean_rows, variance) = spread(&seeds[stage.clone()]);
-            let overlap = mean_rows * count as f64 / self.n as f64;
-            let (bound, forecast) = self.forecast(limit, stage.end, variance)?;
             // With all seeds in, only the bound is sure.
-            let is_last = stage.end == count;
+            let (bound, is_last) = (self.bound()?, stage.end == count);
             if is_last && bound <= limit {
                 return Ok(seeds.iter().map(|seed| seed.rows).sum());
             }
-            let (level, share) = match forecast {
+            let (mean_rows, variance) = spread(&seeds[stage.clone()]);
+            let overlap = mean_rows * count as f64 / self.n as f64;
+            let (level, share) = match self.forecast(limit.min(bound), stage.end, variance)? {
                 Forecast::Level(level) => (level, 1.0),
                 Forecast::Share(share) => (limit.min(bound), share.clamp(MIN_SHARE, 1.0)),
             };
@@ -140,23 +139,26 @@ impl Miner<'_> {
         }
     }
 
-    /// The level of the n-th row so far, and where it will end up, once `searched` seeds have reached `limit`. `variance` is
-    /// the relative one of a seed's rows.
-    fn forecast(&self, limit: u32, searched: usize, variance: f64) -> Result<(u32, Forecast)> {
-        let mut places = self.places.write().unwrap_or_else(PoisonError::into_inner);
-        let (bound, growth) = (places.last_level()?, self.seeds.len() as f64 / searched as f64);
+    /// The level of the n-th row so far.
+    fn bound(&self) -> Result<u32> {
+        self.places.write().unwrap_or_else(PoisonError::into_inner).last_level()
+    }
+
+    /// Where the bound will end up, once `searched` seeds have reached `limit`. `variance` is the relative one of a seed's rows.
+    fn forecast(&self, limit: u32, searched: usize, variance: f64) -> Result<Forecast> {
+        let places = self.places.read().unwrap_or_else(PoisonError::into_inner);
+        let growth = self.seeds.len() as f64 / searched as f64;
         let stride = (self.n as f64 / growth / CENSUS_ROWS).ceil().max(1.0);
-        let census = places.census(limit.min(bound), |id| scatter(id as u64) <= u64::MAX / stride as u64)?;
+        let census = places.census(limit, |id| scatter(id as u64) <= u64::MAX / stride as u64)?;
         // Seeds also vary in how many of their rows are new, which is taken to add 1.
         let variance = (variance + 1.0) * (1.0 - 1.0 / growth) / searched as f64;
-        Ok((bound, census.forecast((growth, variance), self.n as f64 / stride)))
+        Ok(census.forecast((growth, variance), self.n as f64 / stride))
     }
 
     /// Offers the best `rows` of each scout, and returns a level that all of them have reached, at most the bound.
     fn scout(&self, scouts: &mut [Seed], rows: usize, overlap: f64) -> Result<u32> {
         self.search(scouts.iter_mut().collect(), Target::top(rows.max(MIN_SCOUT_ROWS).min(self.n)), overlap)?;
-        let bound = self.places.write().unwrap_or_else(PoisonError::into_inner).last_level()?;
-        Ok(scouts.iter().filter_map(|seed| seed.reach).fold(bound, u32::min))
+        Ok(scouts.iter().filter_map(|seed| seed.reach).fold(self.bound()?, u32::min))
     }
 
     fn target(&self, limit: u32) -> Target {
@@ -206,23 +208,18 @@ impl Task for SeedTask<'_> {
     fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
         let (Miner { places, options, n, .. }, neighbors) =
             (self.miner, found.within_target(request, query)?);
-        let rows = (0..).zip(neighbors.ids()).zip(neighbors.scores()).map(|((rank, &id), &score)| {
-            let rank = if options.by == MineBy::Rank { rank } else { 0 };
-            (
-                id,
-                Place {
-                    rank,
-                    cost: ordered(request.data.space.settings.flip(score)),
-                    seed: self.seed.number,
-                },
-            )
-        });
-        let reach = match rows.clone().last() {
+        let place = |rank: usize| Place {
+            rank: if options.by == MineBy::Rank { rank as u32 } else { 0 },
+            cost: ordered(request.data.space.settings.flip(neighbors.scores()[rank])),
+            seed: self.seed.number,
+        };
+        let rows = neighbors.ids().iter().enumerate().map(|(rank, &id)| (id, place(rank)));
+        let reach = match neighbors.k().checked_sub(1).map(place) {
             // No row behind a seed's first n can be among the best n.
             _ if neighbors.k() == *n => u32::MAX,
-            Some((_, last)) if options.by == MineBy::Rank => last.rank,
+            Some(last) if options.by == MineBy::Rank => last.rank,
             // Other rows may tie with the last.
-            Some((_, last)) if neighbors.k() == request.target.k => last.cost.saturating_sub(1),
+            Some(last) if neighbors.k() == request.target.k => last.cost.saturating_sub(1),
             _ => ordered(request.target.radius),
         };
         // Where seeds overlap, few rows improve, and threads can look for those side by side.
