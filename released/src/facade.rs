@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use bbc::{
-    AddOptions, BuildOptions, Error, FORMAT_VERSION, Index, Method, Metric, NeighborIds, Neighbors,
-    OpenOptions, Progress, Quantizer, RangeOptions, Result, SearchOptions, Selection, Stats, Store,
-    VectorSource, Vectors, WorkOptions, simd_backend,
+    AddOptions, BuildOptions, Error, Exclusions, FORMAT_VERSION, Index, Method, Metric, MineBy, MineOptions,
+    Mined, NeighborIds, Neighbors, OpenOptions, Progress, Quantizer, RangeOptions, Result, SearchOptions,
+    Selection, Stats, Store, VectorSource, Vectors, WorkOptions, simd_backend,
 };
 use bbc_collector::{NanScore, Order, TopK};
 
@@ -24,6 +24,12 @@ fn metric() {
     implements!(Metric: Clone + Copy + Debug + Default + Display + Eq + FromStr<Err = Error> + Hash + PartialEq + AutoTraits);
     variants!(Metric: L2, InnerProduct, Cosine, ..);
     let _: fn(Metric) -> &'static str = Metric::name;
+}
+
+fn mine_by() {
+    implements!(MineBy: Clone + Copy + Debug + Default + Display + Eq + FromStr<Err = Error> + Hash + PartialEq + AutoTraits);
+    variants!(MineBy: Rank, Score, ..);
+    let _: fn(MineBy) -> &'static str = MineBy::name;
 }
 
 fn quantizer() {
@@ -44,6 +50,7 @@ fn error() {
     fields!(Error::UnsupportedDimension { found: usize });
     fields!(Error::BadValue { row: u64, value: f32, limit: f32 });
     fields!(Error::DuplicateId { id: i64 });
+    fields!(Error::DuplicateTextId { id: String });
     fields!(Error::UnknownId { id: i64 });
     let _: fn(String) -> Error = Error::InvalidArgument;
     fields!(Error::Format { path: Option<PathBuf>, cause: String });
@@ -57,6 +64,11 @@ fn selection() {
     implements!(Selection: Clone + Debug + AutoTraits);
     let _: fn(&Selection) -> usize = Selection::len;
     let _: fn(&Selection) -> bool = Selection::is_empty;
+}
+
+fn exclusions<Ids: AsRef<[i64]>, I: Iterator<Item = Ids>>() {
+    implements!(Exclusions: Clone + Debug + AutoTraits);
+    let _: fn(I) -> Exclusions = Iterator::collect;
 }
 
 fn index<P: AsRef<Path>>() {
@@ -88,6 +100,15 @@ fn index<P: AsRef<Path>>() {
     let _: fn(&Index, Vectors<'_>, &SearchOptions) -> Result<Neighbors> = Index::search_batch;
     let _: fn(&Index, Vectors<'_>, &SearchOptions) -> Result<NeighborIds> = Index::search_ids_batch;
     let _: fn(&Index, &[f32], &RangeOptions) -> Result<Neighbors> = Index::search_range;
+    let _: fn(&Index, Vectors<'_>, &RangeOptions) -> Result<Vec<Neighbors>> = Index::search_range_batch;
+    let _: fn(&Index, Vectors<'_>, &MineOptions) -> Result<Mined> = Index::mine;
+}
+
+fn index_with_text_ids<S: Into<String>, I: IntoIterator<Item = S>>() {
+    let _: fn(&Index) -> bool = Index::has_text_ids;
+    let _: fn(&Index, i64) -> Option<&str> = Index::text_id;
+    let _: fn(&Index, &str) -> Result<Option<i64>> = Index::id_of;
+    let _: fn(&Index, I) -> Selection = Index::select_text;
 }
 
 fn add_options<V: Into<Option<usize>>>() {
@@ -110,6 +131,17 @@ fn build_options<V: Into<Option<usize>>>() {
     let _: fn(BuildOptions, &Progress) -> BuildOptions = BuildOptions::progress;
 }
 
+fn mine_options<V: Into<Option<usize>>>() {
+    implements!(MineOptions: Clone + Debug + AutoTraits);
+    let _: fn(usize) -> MineOptions = MineOptions::top;
+    let _: fn(MineOptions, MineBy) -> MineOptions = MineOptions::by;
+    let _: fn(MineOptions, f64) -> MineOptions = MineOptions::recall;
+    let _: fn(MineOptions, &Selection) -> MineOptions = MineOptions::allow;
+    let _: fn(MineOptions, &Selection) -> MineOptions = MineOptions::deny;
+    let _: fn(MineOptions, V) -> MineOptions = MineOptions::threads;
+    let _: fn(MineOptions, &Progress) -> MineOptions = MineOptions::progress;
+}
+
 fn open_options() {
     implements!(OpenOptions: Clone + Debug + Default + AutoTraits);
     let _: fn() -> OpenOptions = OpenOptions::new;
@@ -125,6 +157,7 @@ fn range_options<V: Into<Option<usize>>>() {
     let _: fn(RangeOptions, &Selection) -> RangeOptions = RangeOptions::allow;
     let _: fn(RangeOptions, &Selection) -> RangeOptions = RangeOptions::deny;
     let _: fn(RangeOptions, V) -> RangeOptions = RangeOptions::limit;
+    let _: fn(RangeOptions, V) -> RangeOptions = RangeOptions::threads;
     let _: fn(RangeOptions, &Progress) -> RangeOptions = RangeOptions::progress;
 }
 
@@ -134,6 +167,7 @@ fn search_options<V: Into<Option<usize>>>() {
     let _: fn(SearchOptions, f64) -> SearchOptions = SearchOptions::recall;
     let _: fn(SearchOptions, &Selection) -> SearchOptions = SearchOptions::allow;
     let _: fn(SearchOptions, &Selection) -> SearchOptions = SearchOptions::deny;
+    let _: fn(SearchOptions, &Exclusions) -> SearchOptions = SearchOptions::exclude;
     let _: fn(SearchOptions, V) -> SearchOptions = SearchOptions::nprobe;
     let _: fn(SearchOptions, bool) -> SearchOptions = SearchOptions::exact;
     let _: fn(SearchOptions, Method) -> SearchOptions = SearchOptions::method;
@@ -156,6 +190,14 @@ fn progress() {
     let _: fn(&Progress) -> u64 = Progress::done;
     let _: fn(&Progress) -> Option<u64> = Progress::total;
     let _: fn(&Progress) = Progress::cancel;
+}
+
+fn mined() {
+    implements!(Mined: Clone + Debug + Default + AutoTraits);
+    let _: fn(&Mined) -> &[i64] = Mined::ids;
+    let _: fn(&Mined) -> &[f32] = Mined::scores;
+    let _: fn(&Mined) -> &[usize] = Mined::seeds;
+    let _: fn(Mined) -> (Vec<i64>, Vec<f32>, Vec<usize>) = Mined::into_parts;
 }
 
 fn neighbor_ids() {
@@ -181,6 +223,7 @@ fn stats() {
     let _: fn(&Stats) -> usize = Stats::scanned;
     let _: fn(&Stats) -> usize = Stats::refined;
     let _: fn(&Stats) -> usize = Stats::reranked;
+    let _: fn(&Stats) -> Option<f32> = Stats::recall;
 }
 
 fn vector_source<S: VectorSource>() {
@@ -205,11 +248,13 @@ fn vectors<'a>() {
     implements!(Vectors<'a>: Clone + Copy + Debug + VectorSource + AutoTraits);
     let _: fn(&'a [f32], usize) -> Result<Vectors<'a>> = Vectors::new;
     let _: fn(Vectors<'a>, &'a [i64]) -> Result<Vectors<'a>> = Vectors::with_ids;
+    let _: fn(Vectors<'a>, &'a [&'a str]) -> Result<Vectors<'a>> = Vectors::with_text_ids;
     let _: fn(&Vectors<'a>) -> usize = Vectors::dim;
     let _: fn(&Vectors<'a>) -> usize = Vectors::len;
     let _: fn(&Vectors<'a>) -> bool = Vectors::is_empty;
     let _: fn(&Vectors<'a>) -> &'a [f32] = Vectors::values;
     let _: fn(&Vectors<'a>) -> Option<&'a [i64]> = Vectors::ids;
+    let _: fn(&Vectors<'a>) -> Option<&'a [&'a str]> = Vectors::text_ids;
 }
 
 fn free_items() {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bbc_io::{
     Chunk, Chunks, Error, ErrorKind, LoadedVectors, MetricHint, ReadOptions, Result, ResultColumns,
-    ResultWriter, Role, VectorFiles, read_ids,
+    ResultWriter, Role, VectorFiles, read_ids, read_text_ids,
 };
 
 use crate::AutoTraits;
@@ -29,6 +29,7 @@ fn read_options<V: Into<String>>() {
     let _: fn() -> ReadOptions = ReadOptions::new;
     let _: fn(ReadOptions, V) -> ReadOptions = ReadOptions::column;
     let _: fn(ReadOptions, V) -> ReadOptions = ReadOptions::id_column;
+    let _: fn(ReadOptions, bool) -> ReadOptions = ReadOptions::text_ids;
     let _: fn(ReadOptions, Role) -> ReadOptions = ReadOptions::role;
 }
 
@@ -48,6 +49,7 @@ fn chunk<'a>() {
     let _: fn(&Chunk<'a>) -> usize = Chunk::rows;
     let _: fn(&Chunk<'a>) -> &'a [f32] = Chunk::values;
     let _: fn(&Chunk<'a>) -> Option<&'a [i64]> = Chunk::ids;
+    let _: fn(&Chunk<'a>) -> Option<&'a [String]> = Chunk::text_ids;
 }
 
 fn chunks<'a>() {
@@ -61,6 +63,7 @@ fn loaded_vectors() {
     let _: fn(&LoadedVectors) -> usize = LoadedVectors::rows;
     let _: fn(&LoadedVectors) -> &[f32] = LoadedVectors::values;
     let _: fn(&LoadedVectors) -> Option<&[i64]> = LoadedVectors::ids;
+    let _: fn(&LoadedVectors) -> Option<&[String]> = LoadedVectors::text_ids;
     let _: fn(LoadedVectors) -> (Vec<f32>, Option<Vec<i64>>) = LoadedVectors::into_parts;
 }
 
@@ -70,6 +73,9 @@ fn vector_files<P: AsRef<Path>, I: IntoIterator<Item = P>>() {
     let _: fn(&VectorFiles) -> usize = VectorFiles::dim;
     let _: fn(&VectorFiles) -> u64 = VectorFiles::rows;
     let _: fn(&VectorFiles) -> bool = VectorFiles::has_ids;
+    let _: fn(&VectorFiles) -> bool = VectorFiles::has_text_ids;
+    let _: fn(&VectorFiles) -> Vec<&str> = VectorFiles::vector_columns;
+    let _: fn(&VectorFiles) -> Vec<&str> = VectorFiles::other_columns;
     let _: fn(&VectorFiles) -> Option<MetricHint> = VectorFiles::metric_hint;
     let _: fn(&VectorFiles) -> &[String] = VectorFiles::notes;
     let _: fn(&VectorFiles) -> &[PathBuf] = VectorFiles::paths;
@@ -80,19 +86,23 @@ fn vector_files<P: AsRef<Path>, I: IntoIterator<Item = P>>() {
 
 fn result_columns() {
     implements!(ResultColumns: Clone + Copy + Debug + Eq + PartialEq + AutoTraits);
-    variants!(ResultColumns: Ids, IdsAndScores, ..);
+    variants!(ResultColumns: Ids, IdsAndScores, TextIds, TextIdsAndScores, ..);
 }
 
 fn result_writer<'a, P: AsRef<Path>, W: Write + 'a>() {
     implements!(ResultWriter<'a>: Debug + Unpin);
     let _: fn(P, ResultColumns) -> Result<ResultWriter<'a>> = ResultWriter::create;
+    let _: fn(P, ResultColumns) -> Result<ResultWriter<'a>> = ResultWriter::create_raw;
     let _: fn(W, ResultColumns) -> ResultWriter<'a> = ResultWriter::tsv;
     let _: fn(&mut ResultWriter<'a>, &[i64], Option<&[f32]>) -> Result<()> = ResultWriter::write_query;
+    let _: fn(&mut ResultWriter<'a>, &[&str], Option<&[f32]>) -> Result<()> = ResultWriter::write_text_query;
+    let _: fn(&ResultWriter<'a>) -> u64 = ResultWriter::guarded_cells;
     let _: fn(ResultWriter<'a>) -> Result<()> = ResultWriter::finish;
 }
 
 fn free_items<P: AsRef<Path>>() {
     let _: fn(P) -> Result<Vec<i64>> = read_ids;
+    let _: fn(P) -> Result<Vec<String>> = read_text_ids;
     let _: fn(Result<u8>) -> std::result::Result<u8, Error> = |result| result;
     let _: fn(Result<u8, i8>) -> std::result::Result<u8, i8> = |result| result;
 }

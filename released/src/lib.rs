@@ -50,6 +50,8 @@ macro_rules! fields {
 mod cli;
 mod collector;
 mod facade;
+#[cfg(any(test, feature = "files"))]
+mod files;
 mod io;
 mod ivf;
 mod quant;

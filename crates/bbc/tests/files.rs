@@ -84,6 +84,14 @@ struct Sample {
     bytes: bool,
     /// Whether the last rows were added later, and every hundredth row removed. In format 2, that took two updates.
     changed: bool,
+    /// Whether every hundredth row held other values at first, which the first update replaced. Needs `changed`.
+    replaced: bool,
+    /// Whether an update holds a calibration, on queries that no test asks.
+    calibrated: bool,
+    /// Whether each row has the [`text_of_row`] as its id, and `id_of_row` only as its number.
+    text_ids: bool,
+    /// The sample of format 1 that the changes were appended to, in place of a build.
+    migrated_from: Option<&'static Sample>,
     id_of_row: fn(i64) -> i64,
 }
 
@@ -96,10 +104,14 @@ const PLAIN: Sample = Sample {
     rows: 1_200,
     bytes: false,
     changed: false,
+    replaced: false,
+    calibrated: false,
+    text_ids: false,
+    migrated_from: None,
     id_of_row: |row| row,
 };
 
-/// The only sample with enough rows to be pruned at a large k, and with ids of its own.
+/// Has enough rows to be pruned at a large k, and ids of its own.
 const LARGE: Sample = Sample {
     name: "large",
     rows: 20_000,
@@ -108,7 +120,9 @@ const LARGE: Sample = Sample {
     ..PLAIN
 };
 
-const SAMPLES: [Sample; 10] = [
+const UPDATED: Sample = Sample { format: 2, name: "updated", changed: true, ..PLAIN };
+
+const SAMPLES: [Sample; 16] = [
     PLAIN,
     Sample { name: "rabitq-bytes", bytes: true, ..PLAIN },
     Sample { name: "rabitq-none", store: Store::None, ..PLAIN },
@@ -117,9 +131,22 @@ const SAMPLES: [Sample; 10] = [
     Sample { name: "changed", changed: true, ..PLAIN },
     LARGE,
     Sample { format: 2, name: "packed", ..PLAIN },
-    Sample { format: 2, name: "updated", changed: true, ..PLAIN },
+    UPDATED,
     Sample { format: 2, name: "updated-none", changed: true, store: Store::None, ..PLAIN },
+    Sample { format: 2, name: "ip", metric: Metric::InnerProduct, ..PLAIN },
+    Sample { name: "pq-f16", metric: Metric::Cosine, quantizer: Quantizer::Pq, store: Store::F16, ..UPDATED },
+    Sample { format: 2, name: "calibrated", rows: 8_000, calibrated: true, ..LARGE },
+    Sample { name: "replaced-none", replaced: true, store: Store::None, ..UPDATED },
+    Sample { name: "replaced-text-ids", replaced: true, text_ids: true, ..UPDATED },
+    Sample { name: "migrated", rows: PLAIN.rows + LATER_ROWS, migrated_from: Some(&PLAIN), ..UPDATED },
 ];
+
+/// The rows that a `changed` sample gained after its build.
+const LATER_ROWS: usize = 30;
+
+fn text_of_row(row: usize) -> String {
+    format!("{}{row:03}", "é".repeat(row % 3))
+}
 
 impl Sample {
     fn path(&self) -> PathBuf {
@@ -159,6 +186,24 @@ impl Sample {
 
     fn is_removed(&self, id: i64) -> bool {
         self.changed && id % 100 == 99
+    }
+
+    /// Passes `values` to `take` as these rows, with text ids if the sample has them.
+    fn as_rows<T>(
+        &self,
+        values: &[f32],
+        rows: impl IntoIterator<Item = usize>,
+        take: impl FnOnce(Vectors<'_>) -> T,
+    ) -> T {
+        let texts: Vec<_> = rows.into_iter().map(text_of_row).collect();
+        let texts: Vec<_> = texts.iter().map(String::as_str).collect();
+        let vectors = Vectors::new(values, DIM).unwrap();
+        take(if self.text_ids { vectors.with_text_ids(&texts).unwrap() } else { vectors })
+    }
+
+    /// Adds these rows, and returns the ids that the index gives them.
+    fn add(&self, index: &mut Index, rows: Range<usize>) -> Vec<i64> {
+        self.as_rows(&self.values(rows.clone()), rows, |rows| index.add(rows, &AddOptions::new()).unwrap())
     }
 
     /// Checks the documented recall, on queries that are like the rows and not among them.
@@ -208,7 +253,7 @@ fn saved_files_hold_their_rows_and_no_others() {
         assert!(found == live && index.len() == live.len());
 
         // A removed id is not given out again.
-        let added = index.add(Vectors::new(&values[..DIM], DIM).unwrap(), &AddOptions::new()).unwrap();
+        let added = sample.add(&mut index, sample.rows..sample.rows + 1);
         assert_eq!(added, [sample.ids().into_iter().max().unwrap() + 1]);
     }
 }
@@ -255,18 +300,37 @@ fn saved_files_keep_their_recall_at_a_large_k() {
 fn write_missing_samples() {
     for sample in SAMPLES.into_iter().filter(|sample| !sample.path().exists()) {
         assert_eq!(sample.format, bbc::FORMAT_VERSION, "only its own release can write an old sample");
-        let first_rows = if sample.changed { sample.rows - 30 } else { sample.rows };
-        let (values, mut ids) = (sample.values(0..first_rows), sample.ids());
-        let mut vectors = Vectors::new(&values, DIM).unwrap();
-        if sample.name == LARGE.name {
-            vectors = vectors.with_ids(&ids).unwrap();
+        let first_rows = if sample.changed { sample.rows - LATER_ROWS } else { sample.rows };
+        let replaced: Vec<_> = (50..first_rows).step_by(100).filter(|_| sample.replaced).collect();
+        let (mut values, mut ids) = (sample.values(0..first_rows), sample.ids());
+        for row in &replaced {
+            values[row * DIM..][..DIM].reverse();
         }
         let options =
             BuildOptions::new().metric(sample.metric).quantizer(sample.quantizer).store(sample.store);
-        let mut index = Index::build_file(&vectors, sample.path(), &options).unwrap();
+        let mut index = if let Some(old) = sample.migrated_from {
+            std::fs::copy(old.path(), sample.path()).unwrap();
+            Index::open(sample.path()).unwrap()
+        } else {
+            sample.as_rows(&values, 0..first_rows, |rows| {
+                let rows = if ids[0] == 0 { rows } else { rows.with_ids(&ids).unwrap() };
+                Index::build_file(&rows, sample.path(), &options).unwrap()
+            })
+        };
+        if sample.calibrated {
+            let queries = sample.values(sample.rows + MANY_QUERIES..sample.rows + 2 * MANY_QUERIES);
+            index.calibrate(Vectors::new(&queries, DIM).unwrap(), &WorkOptions::new()).unwrap();
+            index.save(sample.path()).unwrap();
+        }
+        for row in replaced {
+            sample.as_rows(&sample.values(row..row + 1), [row], |rows| {
+                let rows = if sample.text_ids { rows } else { rows.with_ids(&ids[row..=row]).unwrap() };
+                index.add(rows, &AddOptions::new().replace(true)).unwrap();
+            });
+        }
         ids.retain(|&id| sample.is_removed(id));
-        for later in sample.values(first_rows..sample.rows).chunks(25 * DIM) {
-            index.add(Vectors::new(later, DIM).unwrap(), &AddOptions::new()).unwrap();
+        for first in (first_rows..sample.rows).step_by(25) {
+            sample.add(&mut index, first..sample.rows.min(first + 25));
             index.remove(&ids, &WorkOptions::new()).unwrap();
             index.save(sample.path()).unwrap();
         }
@@ -276,7 +340,7 @@ fn write_missing_samples() {
 const TEXT_SAMPLE: Sample = Sample { format: 2, name: "text-ids", rows: 1_200, ..PLAIN };
 
 fn sample_texts() -> Vec<String> {
-    (0..TEXT_SAMPLE.rows).map(|row| format!("{}{row:03}", "é".repeat(row % 3))).collect()
+    (0..TEXT_SAMPLE.rows).map(text_of_row).collect()
 }
 
 #[test]
@@ -310,14 +374,46 @@ fn saved_text_ids_name_their_rows() {
 }
 
 #[test]
+fn saved_text_ids_outlast_removing_and_replacing() {
+    for sample in SAMPLES {
+        let index = sample.open();
+        assert_eq!(index.has_text_ids(), sample.text_ids);
+        for (row, id) in sample.ids().into_iter().enumerate().filter(|_| sample.text_ids) {
+            let (text, is_live) = (text_of_row(row), !sample.is_removed(id));
+            assert_eq!(index.id_of(&text).unwrap(), is_live.then_some(id));
+            assert!(!is_live || index.text_id(id) == Some(&text), "{text}");
+        }
+    }
+}
+
+/// Reads the bytes as `docs/index-format.md` gives them, since a save is free to pack a file instead of appending.
+#[test]
+fn samples_hold_the_updates_and_calibration_that_they_stand_for() {
+    for sample in SAMPLES.into_iter().filter(|sample| sample.format == 2) {
+        let bytes = std::fs::read(sample.path()).unwrap();
+        let number = |at: usize| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap());
+        let updates = 2 * u64::from(sample.changed) + u64::from(sample.calibrated);
+        assert_eq!((bytes[8], number(3_072)), (2, updates), "{}", sample.name);
+        if sample.calibrated {
+            let name = b"miss_ratios";
+            let entry = bytes.windows(name.len()).rposition(|window| window == name).unwrap();
+            // In the last header, the section's size follows its name, a flag and an offset.
+            assert!(number(entry + name.len() + 1 + 8) > 0);
+        }
+        if let Some(old) = sample.migrated_from {
+            assert!(bytes[4096..].starts_with(&std::fs::read(old.path()).unwrap()[4096..]));
+        }
+    }
+}
+
+#[test]
 fn every_sample_migrates_on_its_first_change() {
     let folder = tempfile::tempdir().unwrap();
     for sample in SAMPLES {
         let path = folder.path().join(sample.name);
         std::fs::copy(sample.path(), &path).unwrap();
         let (old, mut index) = (std::fs::read(&path).unwrap(), Index::open(&path).unwrap());
-        let rows = sample.values(sample.rows..sample.rows + 3);
-        index.add(Vectors::new(&rows, DIM).unwrap(), &AddOptions::new()).unwrap();
+        sample.add(&mut index, sample.rows..sample.rows + 3);
         index.remove(&sample.ids()[..2], &WorkOptions::new()).unwrap();
         index.save(&path).unwrap();
         let new = std::fs::read(&path).unwrap();
