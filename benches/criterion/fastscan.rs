@@ -6,7 +6,8 @@ use std::time::Duration;
 use bbc_quant::internal::Codec;
 use bbc_simd::Simd;
 use bbc_simd::internal::{
-    BLOCK_ROWS, BlockLayout, Candidates, Estimator, Lut, SUB_DIM, Scan, Seeker, scan, vectorize,
+    BLOCK_ROWS, BlockLayout, Candidates, Estimator, Lookahead, Lut, Rows, SUB_DIM, Scan, Seeker, scan,
+    vectorize,
 };
 use criterion::{Criterion, SamplingMode, Throughput};
 use half::bf16;
@@ -46,11 +47,13 @@ fn scan_lists(
 ) {
     let estimator = Estimator { base: 0.0, bias_weight: 1.0, dot_weight: -2.0, deviation: 0.0 };
     let (eligible, mut kept) = (&[u16::MAX; LIST_ROWS / BLOCK_ROWS], Candidates::default());
-    for (number, blocks) in codes.chunks_exact(list_bytes).enumerate() {
-        let upcoming = &codes[(number + 1) * list_bytes..];
+    let blocks = Rows::new(codes, &[], list_bytes / eligible.len());
+    let all = 0..(codes.len() / list_bytes * LIST_ROWS) as u32;
+    let mut ahead = Lookahead::new(blocks, std::slice::from_ref(&all));
+    for blocks in codes.chunks_exact(list_bytes) {
         kept.clear();
-        let run = Scan { rows: 0..LIST_ROWS as u32, blocks, eligible, upcoming, is_cached: false };
-        scan(simd, &run, &mut [Seeker { lut, estimator, limit, margin: 1.9, kept: &mut kept }]);
+        let run = Scan { rows: 0..LIST_ROWS as u32, blocks, eligible };
+        scan(simd, &run, &mut ahead, &mut [Seeker { lut, estimator, limit, margin: 1.9, kept: &mut kept }]);
         take(&kept);
     }
 }

@@ -6,7 +6,6 @@ mod kmeans;
 mod list_id;
 mod locality;
 mod means;
-mod planner;
 mod route;
 mod shortlist;
 
@@ -22,7 +21,6 @@ pub mod internal {
     pub use crate::list_id::ListId;
     pub use crate::locality::order_by_locality;
     pub use crate::means::Means;
-    pub use crate::planner::{Forecasts, Hits, Pick, PlannerScratch, ProbePlanner, Quest, SampleSize};
     pub use crate::route::{RouteScratch, Routes, approximate_dots};
 }
 

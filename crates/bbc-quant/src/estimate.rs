@@ -1,7 +1,7 @@
 //! A query's side of the estimates: the terms for one list, and the step from the scanned codes to the finer ones.
 
 use bbc_simd::Simd;
-use bbc_simd::internal::{Estimator, Gather, Measure, nibble_dots, quantize, reciprocal, vectorize};
+use bbc_simd::internal::{ByteQuery, Estimator, Gather, Measure, finite, nibble_dots, reciprocal, vectorize};
 
 use crate::codec::Codec;
 use crate::encode::{FINE_MIDDLE, dot_weight};
@@ -78,51 +78,35 @@ impl Codec {
 #[derive(Clone, Debug, Default)]
 pub struct Refiner {
     simd: Simd,
-    shifted: Vec<f32>,
-    steps: Vec<i8>,
-    dots: Vec<f32>,
+    shifted: ByteQuery,
 }
 
 impl Refiner {
-    /// Corrects the estimates and deviations that `estimator` gave for the gathered rows of one list.
+    /// Replaces `refined` by finite estimates for the gathered rows of one list, given those that `estimator` gave, and
+    /// their deviations. The estimator's cost of the centre may be rough: it is replaced too.
+    #[inline]
     pub fn refine(
         &mut self,
-        codec: &Codec,
-        (query, centre): (&[f32], &[f32]),
-        (list, estimator): (ListQuery, Estimator),
-        rows: &Gather<'_>,
-        (estimates, deviations): (&mut [f32], &mut [f32]),
+        (codec, measure): (&Codec, Measure),
+        (query, centre, estimator): (&[f32], &[f32], Estimator),
+        (rows, estimates, deviations): (&Gather<'_>, &[f32], &[f32]),
+        refined: &mut Vec<f32>,
     ) {
-        self.steps.resize(2 * codec.fine_bytes(), 0);
-        self.shifted.resize(query.len(), 0.0);
-        let (step, sum) = vectorize(
-            self.simd,
-            #[inline(always)]
-            || {
-                let terms = query.iter().zip(centre).zip(&codec.fine_steps);
-                for (shifted, ((value, centre), step)) in self.shifted.iter_mut().zip(terms) {
-                    *shifted = (value - list.centre_weight * centre) * step;
-                }
-                let step = quantize(&self.shifted, i8::MAX, &mut self.steps);
-                (step, self.steps.iter().map(|&steps| i32::from(steps)).sum::<i32>())
-            },
-        );
-        nibble_dots(self.simd, &self.steps, rows, &mut self.dots);
+        let Self { simd, shifted } = self;
+        let steps = (&codec.fine_steps[..], codec.fine_bytes());
+        let shift =
+            shifted.set(*simd, (measure, query), (estimator.bias_weight, centre), steps) - estimator.base;
+        nibble_dots(*simd, &shifted.bytes, rows, refined);
 
         // A row's deviation is a multiple of its scale, which saves reading that again.
-        let per_deviation = reciprocal(estimator.deviation);
-        let (weight, middle) = (estimator.dot_weight * step * per_deviation, FINE_MIDDLE * sum as f32);
-        // The finer codes mend the codewords' part of the error, but not the roundings'.
-        let mendable = (codec.spread * list.leverage * per_deviation).powi(2);
-        let left = (1.0 - mendable * (1.0 - codec.fine_share.powi(2))).max(0.0).sqrt().min(1.0);
+        let weight = estimator.dot_weight * reciprocal(estimator.deviation);
+        let (weight, offset) = (weight * shifted.step, -weight * FINE_MIDDLE * shifted.sum);
         vectorize(
-            self.simd,
+            *simd,
             #[inline(always)]
             || {
-                for ((estimate, deviation), dot) in estimates.iter_mut().zip(deviations).zip(&self.dots) {
-                    let refined = *estimate + *deviation * weight * (dot - middle);
-                    *estimate = if refined.abs() < f32::MAX { refined } else { *estimate };
-                    *deviation *= left;
+                for ((dot, estimate), deviation) in refined.iter_mut().zip(estimates).zip(deviations) {
+                    *dot = finite(estimate + shift + deviation * (weight * *dot + offset));
                 }
             },
         );

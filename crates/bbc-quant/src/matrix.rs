@@ -74,7 +74,7 @@ impl Matrix {
         let (mut values, mut negated) = (vec![0.0; self.height() * width], Vec::new());
         let numbers: Vec<u32> = (0..width as u32).collect();
         for tile in numbers.chunks((TILE_BYTES / (4 * self.width)).next_multiple_of(4).max(8)) {
-            let others = Gather::new(Rows::of_floats(&other.values, other.width), tile).cached();
+            let others = Gather::cached(Rows::of_floats(&other.values, other.width), tile);
             for (row, out) in self.rows().zip(values.chunks_exact_mut(width)) {
                 negated.clear();
                 costs(simd, Measure::NegatedDot, row, Element::F32, &others, &mut negated);

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 
 use bbc_simd::Simd;
-use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Candidates, Lut, Measure, Scan, Seeker, scan};
+use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Candidates, Lookahead, Lut, Measure, Scan, Seeker, scan};
 
 use crate::codec::{BOUND_MARGIN, Codec};
 use crate::encode::{Centre, Encoder};
@@ -118,13 +118,10 @@ impl Quantizer {
         let list = ListQuery::new(measure, simd.dot(&shifted, &shifted), 0.0, 0.0);
         let estimator = self.codec.estimator(measure, list, lut.rounding(), 0.0, codes.radius);
         let eligible = &vec![u16::MAX; (codes.rows as usize).div_ceil(BLOCK_ROWS)];
-        let run =
-            Scan { rows: 0..codes.rows, blocks: &codes.blocks, eligible, upcoming: &[], is_cached: false };
-        scan(
-            simd,
-            &run,
-            &mut [Seeker { lut: &lut, estimator, limit: f32::INFINITY, margin: 0.0, kept: &mut all }],
-        );
+        let run = Scan { rows: 0..codes.rows, blocks: &codes.blocks, eligible };
+        let seeker = Seeker { lut: &lut, estimator, limit: f32::INFINITY, margin: 0.0, kept: &mut all };
+        scan(simd, &run, &mut Lookahead::none(), &mut [seeker]);
+        all.mend();
         all.estimates
             .into_iter()
             .zip(all.deviations)

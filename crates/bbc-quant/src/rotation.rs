@@ -62,7 +62,7 @@ impl Rotation {
             (0..ROUNDS).for_each(|round| self.round(rotated, round, Direction::Forward));
         } else {
             let negated: Vec<_> = rotated.drain(..).map(|value| -value).collect();
-            let rows = Gather::new(Rows::of_floats(&self.values, self.dim), &self.matrix_rows).cached();
+            let rows = Gather::cached(Rows::of_floats(&self.values, self.dim), &self.matrix_rows);
             costs(self.simd, Measure::NegatedDot, &negated, Element::F32, &rows, rotated);
         }
     }

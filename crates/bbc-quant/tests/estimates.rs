@@ -4,7 +4,9 @@ use approx::assert_abs_diff_eq;
 use bbc_quant::Quantizer;
 use bbc_quant::internal::*;
 use bbc_simd::Simd;
-use bbc_simd::internal::{BlockLayout, Candidates, Gather, Lut, Measure, Rows, Scan, Seeker, scan};
+use bbc_simd::internal::{
+    BlockLayout, Candidates, Gather, Lookahead, Lut, Measure, Rows, Scan, Seeker, scan,
+};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
@@ -118,30 +120,37 @@ fn finer_codes_cut_the_error_as_stated_under_both_measures() {
         lut.fill(simd, codec.codebook(), &query);
         let list = ListQuery::new(measure, cost(&centre), centre_squared, simd.dot(&query, &query));
         let estimator = codec.estimator(measure, list, lut.rounding(), centre_squared.sqrt(), 1.8);
-        let run = Scan {
-            rows: 0..800,
-            blocks: &blocks,
-            eligible: &[u16::MAX; 50],
-            upcoming: &[],
-            is_cached: false,
-        };
+        let run = Scan { rows: 0..800, blocks: &blocks, eligible: &[u16::MAX; 50] };
         scan(
             simd,
             &run,
+            &mut Lookahead::none(),
             &mut [Seeker { lut: &lut, estimator, limit: f32::MAX, margin: 0.0, kept: &mut all }],
         );
-        let check = |all: &Candidates| {
-            let errors = || all.estimates.iter().zip(&truths).map(|(estimate, truth)| estimate - truth);
-            let honesty =
-                root_mean_square(errors().zip(&all.deviations).map(|(error, deviation)| error / deviation));
-            assert_abs_diff_eq!(honesty, 1.0, epsilon = 0.3);
-            root_mean_square(errors())
+        let errors = |estimates: &[f32]| {
+            Vec::from_iter(estimates.iter().zip(&truths).map(|(estimate, truth)| estimate - truth))
         };
-        let coarse = check(&all);
-        let gather = Gather::new(Rows::new(&fine, &[], codec.fine_bytes()), &all.rows);
-        let targets = (&mut all.estimates[..], &mut all.deviations[..]);
-        Refiner::default().refine(&codec, (&query, &centre), (list, estimator), &gather, targets);
-        let refined = check(&all);
+        let honesty = |errors: &[f32]| {
+            root_mean_square(errors.iter().zip(&all.deviations).map(|(error, deviation)| error / deviation))
+        };
+        let coarse = errors(&all.estimates);
+        assert_abs_diff_eq!(honesty(&coarse), 1.0, epsilon = 0.3);
+
+        // A cost of the centre that is too high by 1 is mended too.
+        let (gather, mut refined) =
+            (Gather::new(Rows::new(&fine, &[], codec.fine_bytes()), &all.rows), Vec::new());
+        let (rough, mut estimator) =
+            (Vec::from_iter(all.estimates.iter().map(|estimate| estimate + 1.0)), estimator);
+        estimator.base += 1.0;
+        Refiner::default().refine(
+            (&codec, measure),
+            (&query, &centre, estimator),
+            (&gather, &rough, &all.deviations),
+            &mut refined,
+        );
+        let refined = errors(&refined);
+        assert_abs_diff_eq!(honesty(&refined), 0.1, epsilon = 0.03);
+        let [coarse, refined] = [coarse, refined].map(|errors| root_mean_square(errors.into_iter()));
         assert!(refined < coarse / 8.0, "{refined} is left of {coarse}");
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::Simd;
 use crate::backend::{LANES, LINE, Lanes};
-use crate::gather::{Gather, Rows, TILE_ROWS, prefetch_line, write_tile};
+use crate::gather::{Gather, Later, Rows, TILE_ROWS, prefetch_line};
 
 /// How two vectors compare. Lower is better for both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,7 +105,19 @@ pub fn costs(
 ) {
     let start = out.len();
     out.resize(start + rows.len(), 0.0);
-    let out = &mut out[start..];
+    write_costs(simd, measure, query, element, rows, &mut out[start..]);
+}
+
+/// [`costs`], into a slice with a place for each row.
+#[inline]
+pub fn write_costs(
+    simd: Simd,
+    measure: Measure,
+    query: &[f32],
+    element: Element<'_>,
+    rows: &Gather<'_>,
+    out: &mut [f32],
+) {
     with_element!(element, query.len(), rows, |open| match measure {
         Measure::SquaredDistance =>
             dispatch!(simd, |lanes| fill::<_, _, false>(lanes, query, rows, open, out)),
@@ -150,26 +162,13 @@ fn fill<'a, L: Lanes, R: Row, const DOT: bool>(
     open: impl Fn(&'a [u8]) -> R,
     out: &mut [f32],
 ) {
-    let rows = rows.clone();
-    if rows.is_cached() {
-        for (picks, out) in rows.picks().chunks(TILE_ROWS).zip(out.chunks_mut(TILE_ROWS)) {
-            let [a, b, c, d] = rows.tile(picks);
-            write_tile(
-                tile_costs::<L, R, DOT>(lanes, query, [open(a), open(b), open(c), open(d)], None),
-                out,
-            );
-        }
-        return;
-    }
-    rows.prime();
-    for (number, out) in out.chunks_mut(TILE_ROWS).enumerate() {
-        let [a, b, c, d] = rows.fetch_tile(number * TILE_ROWS);
-        let opened = [open(a.bytes), open(b.bytes), open(c.bytes), open(d.bytes)];
-        write_tile(
-            tile_costs::<L, R, DOT>(lanes, query, opened, Some([a.later, b.later, c.later, d.later])),
-            out,
-        );
-    }
+    rows.fill(
+        out,
+        #[inline(always)]
+        |[a, b, c, d], later| {
+            tile_costs::<L, R, DOT>(lanes, query, [open(a), open(b), open(c), open(d)], later)
+        },
+    );
 }
 
 #[inline(always)]
@@ -177,7 +176,7 @@ fn tile_costs<L: Lanes, R: Row, const DOT: bool>(
     lanes: L,
     query: &[f32],
     rows: [R; TILE_ROWS],
-    later: Option<[*const u8; TILE_ROWS]>,
+    later: Option<Later>,
 ) -> [f32; TILE_ROWS] {
     let mut costs = lanes.sum_four(lane_sums::<L, R, DOT, TILE_ROWS>(lanes, query, rows, later));
     for (cost, row) in costs.iter_mut().zip(&rows) {
@@ -198,17 +197,15 @@ fn lane_sums<L: Lanes, R: Row, const DOT: bool, const N: usize>(
     lanes: L,
     query: &[f32],
     rows: [R; N],
-    later: Option<[*const u8; N]>,
+    later: Option<Later>,
 ) -> [L::Floats; N] {
     let (chunks, tail) = query.as_chunks::<LANES>();
     let mut sums = [lanes.splat(0.0); N];
     #[allow(clippy::needless_range_loop, reason = "a count that fits all slices spares the loop its checks")]
     for chunk in 0..rows.iter().fold(chunks.len(), |count, row| count.min(row.chunk_count())) {
         let query = lanes.load(&chunks[chunk]);
-        for (at, (sum, row)) in sums.iter_mut().zip(&rows).enumerate() {
-            if let Some(later) = later {
-                row.prefetch(later[at], chunk);
-            }
+        later.as_ref().zip(R::line_at(chunk)).inspect(|&(later, line)| later.prefetch(line));
+        for (sum, row) in sums.iter_mut().zip(&rows) {
             *sum = add_term::<L, DOT>(lanes, *sum, query, row.load_chunk(lanes, chunk));
         }
     }
@@ -216,10 +213,8 @@ fn lane_sums<L: Lanes, R: Row, const DOT: bool, const N: usize>(
         // The last 16 values overlap those already summed, so the overlap is weighted with 0.
         let weights = lanes.load(array(&TAIL_WEIGHTS, tail.len()));
         let last = lanes.mul(lanes.load(last), weights);
-        for (at, (sum, row)) in sums.iter_mut().zip(&rows).enumerate() {
-            if let Some(later) = later {
-                row.prefetch(later[at], chunks.len());
-            }
+        later.as_ref().zip(R::line_at(chunks.len())).inspect(|&(later, line)| later.prefetch(line));
+        for (sum, row) in sums.iter_mut().zip(&rows) {
             let values = lanes.mul(row.load(lanes, query.len() - LANES), weights);
             *sum = add_term::<L, DOT>(lanes, *sum, last, values);
         }
@@ -271,13 +266,17 @@ trait Row: Copy {
         0.0
     }
 
+    /// The line of a row that this chunk begins, if it begins one.
+    #[inline(always)]
+    fn line_at(chunk: usize) -> Option<usize> {
+        let start = chunk * LANES * Self::VALUE_BYTES;
+        start.is_multiple_of(LINE).then_some(start / LINE)
+    }
+
     /// Prefetches the part of a later row that lies where this row has its `chunk`.
     #[inline(always)]
     fn prefetch(&self, later: *const u8, chunk: usize) {
-        let start = chunk * LANES * Self::VALUE_BYTES;
-        if start.is_multiple_of(LINE) {
-            prefetch_line(later.wrapping_add(start));
-        }
+        Self::line_at(chunk).inspect(|line| prefetch_line(later.wrapping_add(line * LINE)));
     }
 
     fn chunk_count(&self) -> usize;

@@ -4,6 +4,7 @@
 //! is then a sum of one LUT entry for each sub-vector. Rounded to bytes, 16 entries fit a byte shuffle,
 //! which looks up many rows at once.
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use half::bf16;
@@ -12,7 +13,7 @@ use crate::Simd;
 use crate::backend::{LANES, LINE, Lanes};
 use crate::bytes::{reciprocal, round_to_byte};
 use crate::filter::Candidates;
-use crate::gather::{Fetched, Gather, PREFETCH_BYTES, prefetch_line};
+use crate::gather::{Fetched, Gather, PAGES_AHEAD, PREFETCH_BYTES, Rows, prefetch, prefetch_line};
 
 /// The rows in a block.
 pub const BLOCK_ROWS: usize = LANES;
@@ -126,6 +127,12 @@ impl Lut {
         });
     }
 
+    /// Asks for its bytes, without waiting for them.
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(bytemuck::cast_slice(&self.lines));
+    }
+
     #[inline(always)]
     fn lines(&self) -> &[[[u8; LINE]; 2]] {
         bytemuck::cast_slice(&self.lines)
@@ -180,10 +187,48 @@ pub struct Scan<'a> {
     pub blocks: &'a [u8],
     /// For each of those blocks, the lanes that may be kept.
     pub eligible: &'a [u16],
-    /// The blocks that will be scanned next, to prefetch.
-    pub upcoming: &'a [u8],
-    /// Whether `blocks` have just been read, so that only `upcoming` needs prefetching.
-    pub is_cached: bool,
+}
+
+/// A cursor that runs a few kilobytes ahead of a series of scans, and names the blocks to prefetch.
+#[derive(Clone, Debug)]
+pub struct Lookahead<'a> {
+    blocks: Rows<'a>,
+    runs: &'a [Range<u32>],
+    /// What is left of the current run.
+    rest: &'a [u8],
+}
+
+impl<'a> Lookahead<'a> {
+    /// For scans of these `runs` of rows, in this order. It prefetches their first blocks.
+    pub fn new(blocks: Rows<'a>, runs: &'a [Range<u32>]) -> Self {
+        runs.iter()
+            .take(PAGES_AHEAD + 1)
+            .for_each(|rows| blocks.prefetch_start(rows.start as usize / BLOCK_ROWS));
+        let mut cursor = Self { blocks, runs, rest: &[] };
+        std::iter::from_fn(|| cursor.next_block())
+            .take(PREFETCH_BYTES.div_ceil(blocks.size()))
+            .for_each(prefetch);
+        cursor
+    }
+
+    /// For a scan of blocks that are in the cache.
+    #[inline]
+    pub fn none() -> Self {
+        Self { blocks: Rows::new(&[], &[], LINE), runs: &[], rest: &[] }
+    }
+
+    #[inline(always)]
+    fn next_block(&mut self) -> Option<&'a [u8]> {
+        if self.rest.is_empty() {
+            let rows = self.runs.split_off_first()?;
+            if let Some(far) = self.runs.get(PAGES_AHEAD) {
+                self.blocks.prefetch_start(far.start as usize / BLOCK_ROWS);
+            }
+            let first = rows.start as usize / BLOCK_ROWS;
+            self.rest = self.blocks.span(first, (rows.end as usize).div_ceil(BLOCK_ROWS) - first);
+        }
+        self.rest.split_off(..self.blocks.size())
+    }
 }
 
 /// One query's part in a scan.
@@ -202,86 +247,130 @@ pub struct Seeker<'a> {
 }
 
 /// Appends the rows that may lie within each seeker's limit to its candidates. The seekers share the loading and
-/// unpacking of the codes; four of them fill the registers. Whatever the bytes, estimates are finite and deviations
-/// are finite and not negative.
-pub fn scan<const N: usize>(simd: Simd, run: &Scan<'_>, seekers: &mut [Seeker<'_>; N]) {
+/// unpacking of the codes; four of them fill the registers. An infinite limit keeps every row, even if damage has made its
+/// numbers NaN: see [`Candidates::mend`].
+#[inline]
+pub fn scan<const N: usize>(
+    simd: Simd,
+    run: &Scan<'_>,
+    ahead: &mut Lookahead<'_>,
+    seekers: &mut [Seeker<'_>; N],
+) {
     if !run.rows.is_empty() {
-        dispatch!(simd, |lanes| scan_blocks(lanes, run, seekers));
+        dispatch!(simd, |lanes| scan_blocks(lanes, run, ahead, seekers));
+    }
+}
+
+/// The blocks whose sums wait for their rows to be appended. Those of four seekers take 8 KB.
+const STRETCH_BLOCKS: usize = 32;
+
+/// The line `weight * sum + offset`, for the sums of a LUT.
+#[derive(Clone, Copy)]
+struct Line {
+    weight: f32,
+    offset: f32,
+}
+
+impl Line {
+    /// `known + scale * line(sums)`.
+    #[inline(always)]
+    fn apply<L: Lanes>(self, lanes: L, sums: L::Floats, scale: L::Floats, known: L::Floats) -> L::Floats {
+        lanes.mul_add(lanes.mul_add(sums, lanes.splat(self.weight), lanes.splat(self.offset)), scale, known)
     }
 }
 
 /// A seeker's numbers, as the loop takes them.
 #[derive(Clone, Copy)]
 struct Terms {
-    middle: f32,
-    base: f32,
+    /// The dot product's part of an estimate, and that less the margin.
+    estimate: Line,
+    lowest: Line,
     bias_weight: f32,
-    sum_weight: f32,
-    deviation: f32,
-    negated_margin: f32,
-    limit: f32,
+    /// The limit, less the base.
+    room: f32,
+    /// The lanes that are kept whatever they hold.
+    always: u16,
 }
 
+/// A block in which a seeker keeps some rows.
+#[derive(Clone, Copy, Default)]
+struct Marked {
+    block: u16,
+    lanes: u16,
+}
+
+/// It works in two steps, since a loop that did both would wait for each block's mask before it could store. The first finds
+/// the rows to keep, and the second appends those of the blocks that have any.
 #[inline(always)]
-fn scan_blocks<L: Lanes, const N: usize>(lanes: L, run: &Scan<'_>, seekers: &mut [Seeker<'_>; N]) {
+fn scan_blocks<L: Lanes, const N: usize>(
+    lanes: L,
+    run: &Scan<'_>,
+    ahead: &mut Lookahead<'_>,
+    seekers: &mut [Seeker<'_>; N],
+) {
     let code_lines = seekers[0].lut.lines.len();
     let luts = seekers.each_ref().map(|seeker| &seeker.lut.lines()[..code_lines]);
     let terms = seekers.each_ref().map(|&Seeker { lut, estimator, limit, margin, .. }| {
-        let Estimator { base, bias_weight, dot_weight, deviation } = estimator;
-        let sum_weight = dot_weight * lut.unit();
+        let weight = estimator.dot_weight * lut.unit();
+        let estimate = Line { weight, offset: -weight * lut.middle() };
         Terms {
-            middle: lut.middle(),
-            base,
-            bias_weight,
-            sum_weight,
-            deviation,
-            negated_margin: -margin,
-            limit,
+            estimate,
+            lowest: Line { weight, offset: estimate.offset - margin * estimator.deviation },
+            bias_weight: estimator.bias_weight,
+            room: limit - estimator.base,
+            always: if limit == f32::INFINITY { u16::MAX } else { 0 },
         }
     });
-    let mut kept = seekers.each_mut().map(|seeker| seeker.kept.appender(run.rows.len()));
 
-    let (mut lines, mut upcoming) = (run.blocks.as_chunks::<LINE>().0, run.upcoming.as_chunks::<LINE>().0);
-    let lead = if run.is_cached { lines.len() } else { PREFETCH_BYTES / LINE };
-    let mut later = lines.get(lead..).unwrap_or_default();
-    upcoming = upcoming.get(lead.saturating_sub(lines.len())..).unwrap_or_default();
-
+    let mut rest = run.blocks.as_chunks::<LINE>().0;
     let mut first_row = run.rows.start / BLOCK_ROWS as u32 * BLOCK_ROWS as u32;
     let mut in_run = u16::MAX << (run.rows.start - first_row);
-    for &eligible in run.eligible {
-        let Some([factors, codes @ ..]) = lines.split_off(..1 + code_lines) else { break };
-        if lines.is_empty() {
-            in_run &= u16::MAX >> (run.rows.end.wrapping_neg() % BLOCK_ROWS as u32);
-        }
-        if later.is_empty() {
-            later = std::mem::take(&mut upcoming);
-        }
-        let announced = later.first().unwrap_or(factors).as_ptr();
-        later = later.get(1 + code_lines..).unwrap_or_default();
-        prefetch_line(announced);
-
-        let wanted = eligible & std::mem::replace(&mut in_run, u16::MAX);
-        if wanted == 0 {
-            (1..=code_lines).for_each(|line| prefetch_line(announced.wrapping_add(line * LINE)));
-        } else {
-            let sums = lanes.sum_lookups(
+    let mut sums = [[MaybeUninit::<L::Floats>::uninit(); STRETCH_BLOCKS]; N];
+    let mut marked = [[Marked::default(); STRETCH_BLOCKS]; N];
+    for eligible in run.eligible.chunks(STRETCH_BLOCKS) {
+        let (stretch, mut counts) = (rest, [0; N]);
+        for (block, &eligible) in (0..STRETCH_BLOCKS).zip(eligible) {
+            let Some([factors, codes @ ..]) = rest.split_off(..1 + code_lines) else { break };
+            if rest.is_empty() {
+                in_run &= u16::MAX >> (run.rows.end.wrapping_neg() % BLOCK_ROWS as u32);
+            }
+            let announced = ahead.next_block().unwrap_or(factors).as_ptr();
+            prefetch_line(announced);
+            let wanted = eligible & std::mem::replace(&mut in_run, u16::MAX);
+            if wanted == 0 {
+                (1..=code_lines).for_each(|line| prefetch_line(announced.wrapping_add(line * LINE)));
+                continue;
+            }
+            let found = lanes.sum_lookups(
                 codes,
                 luts,
                 announced.addr().wrapping_sub(factors.as_ptr().addr()) as isize,
             );
             let (bias, scale) = lanes.load_bf16_pairs(factors);
-            for ((sums, terms), kept) in sums.iter().zip(&terms).zip(&mut kept) {
-                let products = lanes.mul(lanes.sub(lanes.to_floats(*sums), lanes.splat(terms.middle)), scale);
-                let known = lanes.mul_add(bias, lanes.splat(terms.bias_weight), lanes.splat(terms.base));
-                let estimates =
-                    clamp(lanes, lanes.mul_add(products, lanes.splat(terms.sum_weight), known), -LARGEST);
-                let deviations = clamp(lanes, lanes.mul(scale, lanes.splat(terms.deviation)), 0.0);
-                let lowest = lanes.mul_add(deviations, lanes.splat(terms.negated_margin), estimates);
-                let near = wanted & lanes.at_most(lowest, lanes.splat(terms.limit));
-                kept.push(lanes, near, [estimates, deviations, lanes.count_from(first_row)]);
+            for seeker in 0..N {
+                let (found, terms) = (lanes.to_floats(found[seeker]), &terms[seeker]);
+                sums[seeker][block].write(found);
+                let lowest =
+                    terms.lowest.apply(lanes, found, scale, lanes.mul(bias, lanes.splat(terms.bias_weight)));
+                let near = (lanes.at_most(lowest, lanes.splat(terms.room)) | terms.always) & wanted;
+                marked[seeker][counts[seeker] % STRETCH_BLOCKS] = Marked { block: block as u16, lanes: near };
+                counts[seeker] += usize::from(near != 0);
             }
         }
-        first_row = first_row.wrapping_add(BLOCK_ROWS as u32);
+        for (number, seeker) in seekers.iter_mut().enumerate().filter(|&(number, _)| counts[number] > 0) {
+            let Estimator { base, bias_weight, deviation, .. } = seeker.estimator;
+            let mut kept = seeker.kept.appender(counts[number] * BLOCK_ROWS);
+            for &Marked { block, lanes: near } in &marked[number][..counts[number]] {
+                let (bias, scale) = lanes.load_bf16_pairs(&stretch[usize::from(block) * (1 + code_lines)]);
+                // SAFETY: a block is marked only after its sums have been written.
+                let found = unsafe { sums[number][usize::from(block) % STRETCH_BLOCKS].assume_init() };
+                let known = lanes.mul_add(bias, lanes.splat(bias_weight), lanes.splat(base));
+                let estimates = terms[number].estimate.apply(lanes, found, scale, known);
+                let rows = lanes.count_from(first_row.wrapping_add(u32::from(block) * BLOCK_ROWS as u32));
+                kept.push(lanes, near, [estimates, lanes.mul(scale, lanes.splat(deviation)), rows]);
+            }
+        }
+        first_row = first_row.wrapping_add((STRETCH_BLOCKS * BLOCK_ROWS) as u32);
     }
 }
 
@@ -309,15 +398,6 @@ pub fn sum_squares(simd: Simd, lut: &Lut, blocks: &Gather<'_>, weights: &[[f32; 
             *sum = lanes.sum(lanes.mul(terms, terms));
         }
     });
-}
-
-/// Above any real cost, and far enough from overflow to add many deviations to it.
-const LARGEST: f32 = 1e37;
-
-/// Brings `values` between `least` and `LARGEST`. NaN becomes `LARGEST`.
-#[inline(always)]
-fn clamp<L: Lanes>(lanes: L, values: L::Floats, least: f32) -> L::Floats {
-    lanes.max(lanes.min(values, lanes.splat(LARGEST)), lanes.splat(least))
 }
 
 /// Writes the number of the nearest codeword to each sub-vector of `vector` into `codes`.

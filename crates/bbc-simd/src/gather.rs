@@ -6,6 +6,9 @@ use crate::backend::LINE;
 
 /// How far reads are announced ahead. On an Ice Lake Xeon, rows are gathered fastest with 2 to 8 KB.
 pub(crate) const PREFETCH_BYTES: usize = 6144;
+/// Where rows are read one at a time, the first line of each is asked for so many rows earlier still. That finds its page,
+/// and doubles the rate for rows of 800 bytes in a virtual machine on an EPYC.
+pub(crate) const PAGES_AHEAD: usize = 12;
 
 /// Where some rows continue those before them.
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +52,19 @@ impl<'a> Rows<'a> {
     /// The bytes of one row.
     #[inline(always)]
     pub fn get(&self, row: usize) -> &'a [u8] {
+        // A row's number has 32 bits and its size fewer, so these cannot overflow.
+        let (start, size) = (row as u32 as usize * self.size as u32 as usize, self.size as u32 as usize);
+        let first = if start + size <= self.first.len() {
+            self.first[start..].as_ptr()
+        } else {
+            self.later_row(row).as_ptr()
+        };
+        // SAFETY: either branch has checked that `size` bytes follow. One length for both spares the kernels their checks.
+        unsafe { std::slice::from_raw_parts(first, size) }
+    }
+
+    #[cold]
+    fn later_row(&self, row: usize) -> &'a [u8] {
         self.span(row, 1)
     }
 
@@ -69,14 +85,26 @@ impl<'a> Rows<'a> {
     /// Asks for the first cache line of a row.
     #[inline(always)]
     pub fn prefetch_start(&self, row: usize) {
-        prefetch_line(self.address(row));
+        prefetch_line(self.get(row).as_ptr());
     }
 
-    /// Where a row would lie, to prefetch it.
+    /// Asks for all lines of these rows.
+    fn prefetch_all(&self, rows: &[u32]) {
+        for rows in rows.chunks(TILE_ROWS) {
+            for offset in (0..self.size).step_by(LINE) {
+                rows.iter().for_each(|&row| prefetch_line(self.get(row as usize)[offset..].as_ptr()));
+            }
+        }
+    }
+
+    /// Where a row lies, for a kernel that is to prefetch its lines. A row that does not start a line ends in one more.
     #[inline(always)]
-    fn address(&self, row: usize) -> *const u8 {
-        let (bytes, start) = self.locate(row * self.size);
-        bytes.as_ptr().wrapping_add(start)
+    fn announce(&self, row: u32) -> *const u8 {
+        let start = self.get(row as usize).as_ptr();
+        if !self.size.is_multiple_of(LINE) {
+            prefetch_line(start.wrapping_add(self.size - 1));
+        }
+        start
     }
 
     #[inline(always)]
@@ -125,40 +153,16 @@ impl<'a> Gather<'a> {
         Self { rows, picks, span: 0..picks.len(), upcoming: &picks[primed..], primed }
     }
 
+    /// All of `picks`, without prefetching, which only slows the reading of rows that are in the cache already.
+    #[inline]
+    pub fn cached(rows: Rows<'a>, picks: &'a [u32]) -> Self {
+        Self { rows, picks, span: 0..picks.len(), upcoming: &[], primed: 0 }
+    }
+
     /// Only this stretch of the picks.
     #[inline]
     pub fn span(self, span: Range<usize>) -> Self {
         Self { span, ..self }
-    }
-
-    /// Without prefetching, which only slows the reading of rows that are in the cache already.
-    #[inline]
-    pub fn cached(self) -> Self {
-        Self { upcoming: &[], primed: 0, ..self }
-    }
-
-    #[inline]
-    pub(crate) fn is_cached(&self) -> bool {
-        self.primed == 0
-    }
-
-    #[inline]
-    pub(crate) fn picks(&self) -> &'a [u32] {
-        &self.picks[self.span.clone()]
-    }
-
-    /// The rows of up to four picks. The last one fills what they leave of the tile.
-    #[inline(always)]
-    pub(crate) fn tile(&self, picks: &[u32]) -> [&'a [u8]; TILE_ROWS] {
-        let last = picks.len() - 1;
-        let [a, b, c, d] =
-            picks.first_chunk().copied().unwrap_or([picks[0], picks[last.min(1)], picks[last], picks[last]]);
-        [
-            self.rows.get(a as usize),
-            self.rows.get(b as usize),
-            self.rows.get(c as usize),
-            self.rows.get(d as usize),
-        ]
     }
 
     #[inline]
@@ -174,10 +178,8 @@ impl<'a> Gather<'a> {
     /// Starts the first rows on their way, unless an earlier stretch has.
     #[inline(always)]
     pub(crate) fn prime(&self) {
-        if self.span.start == 0 {
-            for &row in &self.picks[..self.primed] {
-                prefetch(self.rows.get(row as usize));
-            }
+        if self.span.start == 0 && self.primed > 0 {
+            self.rows.prefetch_all(&self.picks[..self.primed]);
         }
     }
 
@@ -186,22 +188,44 @@ impl<'a> Gather<'a> {
     pub(crate) fn fetch(&self, at: usize) -> Fetched<'a> {
         let at = self.span.start + at;
         let bytes = self.rows.get(self.picks[at] as usize);
-        let later = self.upcoming.get(at).map_or(bytes.as_ptr(), |&later| self.rows.address(later as usize));
-        // A row that does not start a line ends in one more.
-        prefetch_line(later.wrapping_add(self.rows.size).wrapping_sub(1));
+        if let Some(&far) = self.upcoming.get(at + PAGES_AHEAD) {
+            self.rows.prefetch_start(far as usize);
+        }
+        let later = self.upcoming.get(at).map_or(bytes.as_ptr(), |&later| self.rows.announce(later));
         Fetched { bytes, later }
     }
 
-    /// The stretch's rows from `at` on. The last one fills what they leave of the tile.
+    /// Fills `out`, which has a place for each row, with what `kernel` gives for tiles of them. It also gets the rows to
+    /// prefetch meanwhile, if there are any.
     #[inline(always)]
-    pub(crate) fn fetch_tile(&self, at: usize) -> [Fetched<'a>; TILE_ROWS] {
-        let last = self.len() - 1;
-        [
-            self.fetch(at),
-            self.fetch(last.min(at + 1)),
-            self.fetch(last.min(at + 2)),
-            self.fetch(last.min(at + 3)),
-        ]
+    pub(crate) fn fill(
+        &self,
+        out: &mut [f32],
+        mut kernel: impl FnMut([&'a [u8]; TILE_ROWS], Option<Later>) -> [f32; TILE_ROWS],
+    ) {
+        let (rows, picks) = (self.rows, &self.picks[self.span.clone()]);
+        let (Some(&last), count) = (picks.last(), picks.len()) else { return };
+        // The last tile overlaps the one before it, or repeats its last row.
+        let (few, mut few_out) = ([picks[0], picks[1.min(count - 1)], last, last], [0.0; TILE_ROWS]);
+        let (picks, results) =
+            if count < TILE_ROWS { (&few[..], &mut few_out[..]) } else { (picks, &mut out[..count]) };
+        let mut upcoming = self.upcoming.get(self.span.start..).unwrap_or_default().as_chunks().0.iter();
+        self.prime();
+        for at in (0..picks.len()).step_by(TILE_ROWS) {
+            let at = at.min(picks.len() - TILE_ROWS);
+            let [a, b, c, d] = picks[at..].first_chunk().expect("a whole tile").map(|pick| pick as usize);
+            let tile = [rows.get(a), rows.get(b), rows.get(c), rows.get(d)];
+            *results[at..].first_chunk_mut().expect("a whole tile") = match upcoming.next() {
+                Some(&[a, b, c, d]) => kernel(
+                    tile,
+                    Some(Later([rows.announce(a), rows.announce(b), rows.announce(c), rows.announce(d)])),
+                ),
+                None => kernel(tile, None),
+            };
+        }
+        if count < TILE_ROWS {
+            (out[0], out[count / 2], out[count - 1]) = (few_out[0], few_out[count / 2], few_out[count - 1]);
+        }
     }
 }
 
@@ -209,23 +233,23 @@ impl<'a> Gather<'a> {
 /// and are summed up together.
 pub(crate) const TILE_ROWS: usize = 4;
 
+/// The rows that a tile prefetches.
+#[derive(Clone, Copy)]
+pub(crate) struct Later([*const u8; TILE_ROWS]);
+
+impl Later {
+    /// The prefetches that go with the reading of this line of a tile. Four rows at once come twice as fast as one.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, line: usize) {
+        self.0.iter().for_each(|start| prefetch_line(start.wrapping_add(line * LINE)));
+    }
+}
+
 /// A row to read, and one to prefetch meanwhile.
 #[derive(Clone, Copy)]
 pub(crate) struct Fetched<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) later: *const u8,
-}
-
-/// Writes a tile's results to `out`, which may be shorter.
-#[inline(always)]
-pub(crate) fn write_tile(results: [f32; TILE_ROWS], out: &mut [f32]) {
-    match out.first_chunk_mut() {
-        Some(whole) => *whole = results,
-        None => {
-            let last = out.len() - 1;
-            (out[0], out[last / 2], out[last]) = (results[0], results[last / 2], results[last]);
-        }
-    }
 }
 
 /// Asks for every cache line of `bytes`, without waiting for it.
@@ -237,6 +261,12 @@ pub fn prefetch(bytes: &[u8]) {
         prefetch_line(line);
         line = line.wrapping_add(LINE);
     }
+}
+
+/// Asks for the cache line in which `value` starts.
+#[inline(always)]
+pub fn prefetch_value<T>(value: &T) {
+    prefetch_line(std::ptr::from_ref(value).cast());
 }
 
 #[inline(always)]

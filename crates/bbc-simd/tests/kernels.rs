@@ -56,7 +56,14 @@ fn check_costs(simd: Simd, query: &[f32], element: Element<'_>, stored: &[u8], v
             assert_abs_diff_eq!(f64::from(together[at]), expected, epsilon = 1e-5 * squares);
         }
         let mut cached = Vec::new();
-        costs(simd, measure, query, element, &gather.clone().cached(), &mut cached);
+        costs(
+            simd,
+            measure,
+            query,
+            element,
+            &Gather::cached(Rows::new(first, second, size), &picks),
+            &mut cached,
+        );
         assert_eq!((&together, &together), (&alone, &cached));
         if matches!(element, Element::F32) {
             assert_eq!(few_costs(simd, measure, query, [&values[6 * dim..], values]), together[..2]);
@@ -98,9 +105,15 @@ fn costs_of_every_element() {
 fn scan_all(simd: Simd, lut: &Lut, blocks: &[u8], limit: f32) -> Candidates {
     let estimator = Estimator { base: 3.0, bias_weight: 2.0, dot_weight: -1.0, deviation: 0.25 };
     let eligible = [0xffff, 0xfff0, 0xffff];
-    let run = Scan { rows: 19..60, blocks, eligible: &eligible, upcoming: blocks, is_cached: false };
+    let run = Scan { rows: 19..60, blocks, eligible: &eligible };
+    let block_rows = Rows::new(blocks, &[], blocks.len() / 3);
     let mut kept = Candidates::default();
-    scan(simd, &run, &mut [Seeker { lut, estimator, limit, margin: 2.0, kept: &mut kept }]);
+    scan(
+        simd,
+        &run,
+        &mut Lookahead::new(block_rows, &[3..44, 0..1]),
+        &mut [Seeker { lut, estimator, limit, margin: 2.0, kept: &mut kept }],
+    );
 
     // Among other seekers, it keeps the same bits.
     let (mut other_lut, mut together) = (lut.clone(), [(); 4].map(|()| Candidates::default()));
@@ -109,7 +122,8 @@ fn scan_all(simd: Simd, lut: &Lut, blocks: &[u8], limit: f32) -> Candidates {
     let mut seekers =
         together.each_mut().map(|kept| Seeker { lut: &other_lut, estimator, limit: 9.0, margin: 0.0, kept });
     (seekers[2].lut, seekers[2].limit, seekers[2].margin) = (lut, limit, 2.0);
-    scan(simd, &Scan { is_cached: true, ..run }, &mut seekers);
+    scan(simd, &run, &mut Lookahead::none(), &mut seekers);
+    [&mut together[2], &mut kept].into_iter().for_each(Candidates::mend);
     assert_eq!((&together[2].rows, &together[2].estimates), (&kept.rows, &kept.estimates));
     kept
 }
@@ -188,6 +202,63 @@ fn fastscan_sums_do_not_overflow_and_damage_stays_finite() {
 }
 
 #[test]
+fn a_scan_of_many_blocks_keeps_the_rows_of_each() {
+    on_every_backend(|simd, rng| {
+        let (layout, mut lut) = (BlockLayout::new(16), Lut::default());
+        lut.fill(simd, &[[[0.0; CODEWORDS]; SUB_DIM]; 4], &[0.0; 16]);
+        let biases: Vec<f32> = (0..1600)
+            .map(|row| if row / 48 % 3 == 0 { 99.0 } else { rng.random_range(0..20_u8).into() })
+            .collect();
+        let mut blocks = vec![0; 100 * layout.block_bytes()];
+        for (block, biases) in blocks.chunks_mut(layout.block_bytes()).zip(biases.chunks(16)) {
+            let factors: Vec<_> = biases.iter().map(|&bias| [bf16::from_f32(bias), bf16::ONE]).collect();
+            block[..64].copy_from_slice(bytemuck::cast_slice(&factors));
+        }
+        let estimator = Estimator { base: 1.0, bias_weight: 1.0, dot_weight: 0.0, deviation: 0.5 };
+        let (run, mut kept) =
+            (Scan { rows: 5..1590, blocks: &blocks, eligible: &[0x7fff; 100] }, Candidates::default());
+        scan(
+            simd,
+            &run,
+            &mut Lookahead::none(),
+            &mut [Seeker { lut: &lut, estimator, limit: 3.0, margin: 2.0, kept: &mut kept }],
+        );
+        assert_eq!(
+            kept.rows,
+            Vec::from_iter((5..1590).filter(|&row| row % 16 < 15 && biases[row as usize] <= 3.0))
+        );
+        assert!(
+            kept.estimates
+                .iter()
+                .zip(&kept.rows)
+                .all(|(&estimate, &row)| estimate == 1.0 + biases[row as usize])
+        );
+    });
+}
+
+#[test]
+fn a_byte_query_is_the_weighted_difference_rounded() {
+    on_every_backend(|simd, rng| {
+        for (dim, measure, centre_weight) in
+            [(16, Measure::SquaredDistance, 1.0), (400, Measure::NegatedDot, 0.3)]
+        {
+            let ([query, centre, weights], mut rounded) =
+                ([(); 3].map(|()| floats(rng, dim)), ByteQuery::default());
+            let cost = rounded.set(simd, (measure, &query), (centre_weight, &centre), (&weights, dim));
+            assert_abs_diff_eq!(cost, few_costs(simd, measure, &query, [&centre])[0], epsilon = 1e-4);
+            let values: Vec<_> =
+                (0..dim).map(|at| weights[at] * (query[at] - centre_weight * centre[at])).collect();
+            for (value, &byte) in values.iter().zip(&rounded.bytes) {
+                assert_abs_diff_eq!(rounded.step * f32::from(byte), value, epsilon = 0.501 * rounded.step);
+            }
+            assert_eq!(rounded.bytes.iter().map(|byte| byte.abs()).max(), Some(127));
+            assert_eq!(rounded.bytes[dim..], vec![0; dim]);
+            assert_abs_diff_eq!(rounded.sum, values.iter().sum(), epsilon = 1e-4);
+        }
+    });
+}
+
+#[test]
 fn nibble_dots_are_exact() {
     on_every_backend(|simd, rng| {
         for size in [32, 64, 96, 192, 32_768] {
@@ -243,26 +314,6 @@ fn filters_keep_the_right_values_in_order() {
                 kept,
                 values.iter().copied().filter(|value| (-0.3..=0.4).contains(value)).collect::<Vec<_>>()
             );
-
-            let mut band =
-                Candidates { estimates: values.clone(), deviations: vec![0.25; len], rows: rows.clone() };
-            let (mut marks, mut counts) = (Vec::from_iter(0..=len as u32), Vec::new());
-            count_at_most(simd, &values, 0.1, &marks, &mut counts);
-            let passed =
-                |&mark: &u32| values[..mark as usize].iter().filter(|&&value| value <= 0.1).count() as u32;
-            assert_eq!(counts, marks.iter().map(passed).collect::<Vec<_>>());
-
-            let (mut inside, mut inside_marks) = (Vec::new(), Vec::new());
-            let edges = Band { low: -0.25, below: 1.0, high: 0.125, above: 0.5 };
-            split_band(simd, &mut band, edges, &mut marks, (&mut inside, &mut inside_marks));
-            assert_eq!(inside, rows_where(&|value| value < -0.5));
-            assert_eq!(band.rows, rows_where(&|value| (-0.5..=0.25).contains(&value)));
-            assert!(band.estimates.iter().eq(band.rows.iter().map(|&row| &values[row as usize - 5])));
-            assert_eq!(inside_marks.len(), marks.len());
-            for ((mark, moved), inside_mark) in (5..).zip(marks).zip(inside_marks) {
-                assert_eq!(inside_mark as usize, inside.partition_point(|&row| row < mark));
-                assert_eq!(moved as usize, band.rows.partition_point(|&row| row < mark));
-            }
         }
     });
 }

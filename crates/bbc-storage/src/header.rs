@@ -26,13 +26,13 @@ pub mod names {
     pub const CENTROIDS: &str = "centroids";
     pub const ROTATED_CENTROIDS: &str = "rotated_centroids";
     pub const SKETCHES: &str = "sketches";
-    /// Only in format 1, and not read: a search measures what these stood for.
-    const RECALLS: &str = "recalls";
+    /// What earlier releases have measured of their own searches. It says nothing about today's, and is not read.
+    const OUTDATED: [&str; 2] = ["recalls", "miss_ratios"];
     pub const RUNS: &str = "runs";
     pub const REMOVED: &str = "removed";
     /// The two sections of each segment that an index with text ids has.
     pub const TEXTS: [&str; 2] = ["text_ends", "text"];
-    pub const MISS_RATIOS: &str = "miss_ratios";
+    pub const CALIBRATION: &str = "calibration";
     pub const QUERIES: &str = "queries";
     pub const LISTS: &str = "lists";
     /// The small sections, in the order in which they follow the columns.
@@ -45,7 +45,7 @@ pub mod names {
         ROTATED_CENTROIDS,
         SKETCHES,
         QUERIES,
-        MISS_RATIOS,
+        CALIBRATION,
         LISTS,
     ];
 
@@ -54,7 +54,8 @@ pub mod names {
             .into_iter()
             .chain(Column::ALL.map(of_column))
             .chain(TEXTS)
-            .chain([RECALLS, RUNS, REMOVED])
+            .chain(OUTDATED)
+            .chain([RUNS, REMOVED])
             .any(|known| known == name)
     }
 

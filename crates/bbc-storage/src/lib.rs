@@ -34,7 +34,7 @@ pub mod internal {
     pub use crate::huge_writes::HugeWrites;
     pub use crate::lock::Lock;
     pub use crate::memory::{
-        Access, Image, allocate, check_room, copied, reserve, return_free_memory, zeroed,
+        Access, Image, allocate, check_room, copied, prefer_huge_pages, reserve, return_free_memory, zeroed,
     };
     pub use crate::pager::Pager;
     pub use crate::replace::{Replacement, folder_of, require_regular_file, resolve};

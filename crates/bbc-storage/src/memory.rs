@@ -109,7 +109,27 @@ pub(crate) fn major_faults() -> u64 {
 /// `rows` times `columns` zeros, or an error in place of an abort.
 pub fn zeroed<T: bytemuck::Zeroable>(rows: usize, columns: usize) -> Result<Vec<T>> {
     let values = rows.checked_mul(columns).and_then(|len| bytemuck::try_zeroed_vec(len).ok());
-    values.ok_or(Error::OutOfMemory(rows as u128 * columns as u128 * size_of::<T>() as u128))
+    values
+        .inspect(prefer_huge_pages)
+        .ok_or(Error::OutOfMemory(rows as u128 * columns as u128 * size_of::<T>() as u128))
+}
+
+/// Asks for huge pages under a large vector, as NumPy does for its arrays: the first touch of small ones takes several
+/// times as long as writing them.
+pub fn prefer_huge_pages<T>(values: &Vec<T>) {
+    const HUGE_PAGE: usize = 2 << 20;
+    /// Less is quicker in small pages under a hypervisor that takes free huge ones back.
+    #[cfg(target_os = "linux")]
+    const MIN_BYTES: usize = 128 << 20;
+    let start = values.as_ptr().cast::<u8>();
+    let skipped = start.align_offset(HUGE_PAGE);
+    let bytes = (values.capacity() * size_of::<T>()).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    #[cfg(target_os = "linux")]
+    if bytes >= MIN_BYTES {
+        // SAFETY: the pages lie within the vector's allocation, and this advice changes none of their bytes.
+        unsafe { libc::madvise(start.wrapping_add(skipped).cast_mut().cast(), bytes, libc::MADV_HUGEPAGE) };
+    }
+    let _ = bytes;
 }
 
 /// Room for `more` values, or an error in place of an abort.

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use bbc_rerank::internal::{Output, Target};
 use bbc_storage::internal::zeroed;
 
 use crate::api::{Error, MAX_MAGNITUDE, Result, Vectors, WorkOptions};
 use crate::data::Data;
-use crate::recall::{Budget, Calibration, Level, MEASURED_MISSES};
-use crate::search::{self, Found, GroupPool, MIN_CASCADE_ROWS, Plan, Probing, Query, Request, Task};
+use crate::recall::{Calibration, Level, MEASURED_MISSES};
+use crate::search::{
+    self, Found, MIN_SCANNED_ROWS, Output, Query, Request, Resources, ScratchPool, Sink, Strategy, Target,
+};
 
 /// Each k that is measured. At a larger one, a query's own sample leaves little to correct.
 const KS: [usize; 8] = [1, 10, 40, 128, 400, 1000, 3000, 10_000];
@@ -33,32 +34,32 @@ pub(crate) fn calibrate(data: &mut Data, queries: Vectors<'_>, options: &WorkOpt
 
 /// The calibration on `queries`, of which there may be none.
 pub(crate) fn measure(data: &Data, queries: Arc<[f32]>, options: &WorkOptions) -> Result<Calibration> {
-    let is_needed = !queries.is_empty() && data.len() >= MIN_CASCADE_ROWS;
+    let is_needed = !queries.is_empty() && data.len() >= MIN_SCANNED_ROWS;
     let levels = if is_needed { measure_levels(data, &queries, options)? } else { Vec::new() };
     Ok(Calibration { levels, queries })
 }
 
 fn measure_levels(data: &Data, queries: &[f32], options: &WorkOptions) -> Result<Vec<Level>> {
     let ks = &KS[..KS.partition_point(|&k| k <= data.len() / 2)];
-    let (progress, pool) = (&options.progress, GroupPool::default());
-    let threads = options.thread_count(queries.len() / data.dim())?;
+    let (progress, pool) = (&options.progress, ScratchPool::default());
+    let resources = Resources::new(options, queries.len() / data.dim(), 1, MEMORY)?;
     // The costs of each query's result, best first.
-    let search = |k: usize, plan: Plan| {
+    let search = |k: usize, strategy: Strategy| {
         let (target, output) = (Target::top(k), Output::Exact);
-        let request = Request { data, eligible: &data.live, target, plan, output, progress, timed: false };
+        let request =
+            Request { data, eligible: &data.live, target, strategy, output, progress, timed: false };
         let mut costs = zeroed(queries.len() / data.dim(), k)?;
-        let tasks = queries.chunks(data.dim()).zip(costs.chunks_mut(k));
-        search::run(&request, &pool, tasks.map(|(query, costs)| Trial { query, costs }), (threads, MEMORY))?;
+        let sinks = queries.chunks(data.dim()).zip(costs.chunks_mut(k));
+        search::run(&request, &pool, sinks.map(|(query, costs)| Trial { query, costs }), resources)?;
         progress.advance(1).map(|()| costs)
     };
     progress.begin("calibrating", 1 + ks.len() * MEASURED_MISSES.len());
     let depth = ks[ks.len() - 1];
-    let truths = search(depth, Plan::Exact)?;
+    let truths = search(depth, Strategy::Exact)?;
     let level = |&k: &usize| {
         let mut ratios = [0.0; MEASURED_MISSES.len()];
         for (ratio, allowed) in ratios.iter_mut().zip(MEASURED_MISSES) {
-            let costs =
-                search(k, Plan::Cascade { budget: Budget::new(allowed), probing: Probing::Measured })?;
+            let costs = search(k, Strategy::Recall { misses: allowed as f32 })?;
             let missed =
                 |(costs, truth): (&[f32], &[f32])| k - costs.partition_point(|&cost| cost <= truth[k - 1]);
             let misses: Vec<_> = costs.chunks(k).zip(truths.chunks(depth)).map(missed).collect();
@@ -82,12 +83,12 @@ struct Trial<'a> {
     costs: &'a mut [f32],
 }
 
-impl Task for Trial<'_> {
+impl Sink for Trial<'_> {
     fn vector(&self) -> &[f32] {
         self.query
     }
 
-    fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
+    fn take(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
         found.write(request, query, self.costs, &mut vec![0; self.costs.len()])?;
         self.costs.iter_mut().for_each(|score| *score = request.data.space.settings.flip(*score));
         Ok(())

@@ -2,14 +2,12 @@
 
 use std::path::Path;
 
-use bbc_rerank::internal::Output;
-
 use crate::api::{
     AddOptions, BuildOptions, Metric, MineOptions, Mined, NeighborIds, Neighbors, OpenOptions, Quantizer,
     RangeOptions, Result, SearchOptions, SelectedIds, Selection, Store, VectorSource, Vectors, WorkOptions,
 };
 use crate::data::Data;
-use crate::search::GroupPool;
+use crate::search::{Output, ScratchPool};
 use crate::{build, calibrate, change, file, mine, search};
 
 /// Vectors with ids, arranged for large-k search.
@@ -17,12 +15,12 @@ use crate::{build, calibrate, change, file, mine, search};
 /// Any number of threads may search one index. To change it while they do, put it behind a `RwLock`.
 pub struct Index {
     pub(crate) data: Data,
-    pub(crate) groups: GroupPool,
+    pub(crate) scratch: ScratchPool,
 }
 
 impl Index {
     fn new(data: Data) -> Self {
-        Self { data, groups: GroupPool::default() }
+        Self { data, scratch: ScratchPool::default() }
     }
 
     /// Builds an index in memory. The source may have no rows at all.
@@ -203,7 +201,7 @@ impl Index {
     /// As [`search`](Self::search), or if the results do not fit in memory.
     pub fn search_batch(&self, queries: Vectors<'_>, options: &SearchOptions) -> Result<Neighbors> {
         let output = if options.exact { Output::Exact } else { Output::Approximate };
-        search::top_k(&self.data, &self.groups, output, queries, options)
+        search::top_k(&self.data, &self.scratch, output, queries, options)
     }
 
     /// [`search_ids`](Self::search_ids) for many queries.
@@ -211,7 +209,7 @@ impl Index {
     /// # Errors
     /// As [`search_batch`](Self::search_batch).
     pub fn search_ids_batch(&self, queries: Vectors<'_>, options: &SearchOptions) -> Result<NeighborIds> {
-        search::top_k(&self.data, &self.groups, Output::Ids, queries, options)
+        search::top_k(&self.data, &self.scratch, Output::Ids, queries, options)
             .map(|neighbors| neighbors.found)
     }
 
@@ -228,7 +226,7 @@ impl Index {
     /// # Errors
     /// As [`search_range`](Self::search_range), or if the results do not fit in memory.
     pub fn search_range_batch(&self, queries: Vectors<'_>, options: &RangeOptions) -> Result<Vec<Neighbors>> {
-        search::range(&self.data, &self.groups, queries, options)
+        search::range(&self.data, &self.scratch, queries, options)
     }
 
     /// The best distinct rows for all `seeds` together: a data set of rows that are like them.
@@ -238,7 +236,7 @@ impl Index {
     /// # Errors
     /// If there are no seeds, they have the wrong length or a bad value, or an option is out of range.
     pub fn mine(&self, seeds: Vectors<'_>, options: &MineOptions) -> Result<Mined> {
-        mine::mine(&self.data, &self.groups, seeds, options)
+        mine::mine(&self.data, &self.scratch, seeds, options)
     }
 
     /// Measures the recall that queries like these get, so that searches can do less for them where they get too much,

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bbc_rerank::internal::Output;
-use bbc_simd::internal::Candidates;
 use bbc_storage::internal::{Column, Disk, Lock};
 
 pub use crate::api::SelectedIds;
@@ -16,7 +14,7 @@ pub use crate::build::check_distinct;
 use crate::file::append_to;
 use crate::index::Index;
 pub use crate::mine::{best_places, seed_recall};
-use crate::search::{Probe, Query, Request, Routing, Scanner};
+use crate::search::{Output, Request};
 
 /// Tells a save that the caller holds the `lock` on its file.
 pub fn saving_under(lock: &Arc<Lock>, options: WorkOptions) -> WorkOptions {
@@ -93,25 +91,17 @@ pub fn estimates(index: &Index, vector: &[f32], nprobe: usize) -> Result<Vec<Vec
     Vectors::new(vector, vector.len())?.check(index.dim(), MAX_MAGNITUDE, 0)?;
     let options = SearchOptions::top(0).nprobe(nprobe);
     let request = Request::new(&index.data, &options, Output::Ids, (&index.data.live, 0))?;
-    let (mut query, mut lists, mut scanner) = (Query::default(), Vec::new(), Scanner::default());
-    query.prepare(&request, vector);
-    Routing::default().nearest(&request, &mut query, nprobe, &mut lists);
-    let scan = |list| {
-        let mut all = Candidates::default();
-        scanner.scan(&request, Probe::once(list, None), [(&query, (f32::INFINITY, 0.0), &mut all)]);
-        all.estimates
-    };
-    Ok(lists.into_iter().map(scan).collect())
+    crate::search::estimates(&request, vector, nprobe)
 }
 
 /// The memory that the index keeps for later queries.
 pub fn scratch_bytes(index: &Index) -> usize {
-    index.groups.capacity_bytes()
+    index.scratch.capacity_bytes()
 }
 
 /// Frees that memory.
 pub fn release_scratch(index: &Index) {
-    index.groups.release();
+    index.scratch.release();
 }
 
 /// The bytes of a row's scanned codes, finer codes and vector.

@@ -24,8 +24,7 @@ fn check_recall_targets(metric: Metric) {
         for (k, target) in [(300, 0.9), (1000, 0.95), (1000, 0.99)] {
             let options = SearchOptions::top(k).recall(target);
             let recall = model.check(&index, &queries, k, &options);
-            // A k that is too small to measure errs on the safe side.
-            let expected = min_recall(target, k)..target + if k < 1000 { 0.06 } else { 0.04 };
+            let expected = min_recall(target, k)..target + 0.04;
             assert!(expected.contains(&recall), "{recall} for {target} at k = {k}, {quantizer}");
             // Exact search would meet any target.
             assert!(index.search(&queries[..DIM], &options).unwrap().stats()[0].reranked() < ROWS / 2);

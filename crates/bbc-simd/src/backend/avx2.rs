@@ -49,6 +49,47 @@ impl Avx2 {
     pub(super) fn detect() -> Option<Self> {
         Some(Self(V3::try_new()?, Features::try_new()?))
     }
+
+    /// For at most `LINES_PER_FLUSH` lines. It sums pairs of rows as 16-bit words, and the odd rows apart, which then
+    /// separates the even ones.
+    #[inline(always)]
+    fn sum_few_lookups<const N: usize>(
+        self,
+        codes: &[[u8; LINE]],
+        mut luts: [&[[[u8; LINE]; 2]]; N],
+        ahead: isize,
+    ) -> [Ints; N] {
+        for lut in &mut luts {
+            *lut = &lut[..codes.len()];
+        }
+        with_token! {
+            let (nibble, mut words) = (_mm256_set1_epi8(15), [self.zero_ints(); N]);
+            for at in 0..codes.len() {
+                prefetch_line(codes[at].as_ptr().wrapping_offset(ahead));
+                for (i, half) in cast::<_, Ints>(codes[at]).into_iter().enumerate() {
+                    let low = _mm256_and_si256(half, nibble);
+                    let high = _mm256_and_si256(_mm256_srli_epi16::<4>(half), nibble);
+                    for ([mixed, odd], lut) in words.iter_mut().zip(&luts) {
+                        let [low_lut, high_lut]: [Ints; 2] = cast(lut[at]);
+                        let (low, high) = (_mm256_shuffle_epi8(low_lut[i], low), _mm256_shuffle_epi8(high_lut[i], high));
+                        let entries = _mm256_avg_epu8(low, high);
+                        *mixed = _mm256_add_epi16(*mixed, entries);
+                        *odd = _mm256_add_epi16(*odd, _mm256_srli_epi16::<8>(entries));
+                    }
+                }
+            }
+            for sums in &mut words {
+                let [mixed, odd] = *sums;
+                let even = _mm256_sub_epi16(mixed, _mm256_slli_epi16::<8>(odd));
+                let by_row = [_mm256_unpacklo_epi16(even, odd), _mm256_unpackhi_epi16(even, odd)];
+                *sums = each!(|i| {
+                    let [left, right]: [__m128i; 2] = cast(by_row[i]);
+                    _mm256_cvtepu16_epi32(_mm_add_epi16(left, right))
+                });
+            }
+            words
+        }
+    }
 }
 
 impl Lanes for Avx2 {
@@ -108,6 +149,15 @@ impl Lanes for Avx2 {
     }
 
     #[inline(always)]
+    fn round_to_bytes(self, values: Floats) -> [i8; LANES] {
+        with_token! {
+            let [low, high] = each!(|i| _mm256_cvtps_epi32(values[i]));
+            let [left, right]: [__m128i; 2] = cast(_mm256_packs_epi32(low, high));
+            cast(_mm_shuffle_epi32::<0xd8>(_mm_packs_epi16(left, right)))
+        }
+    }
+
+    #[inline(always)]
     fn at_most(self, a: Floats, b: Floats) -> u16 {
         with_token! {
             let [low, high] = each!(|i| _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LE_OQ>(a[i], b[i])));
@@ -153,16 +203,16 @@ impl Lanes for Avx2 {
         with_token! {
             let (nibble, ones) = (_mm256_set1_epi8(15), _mm256_set1_epi16(1));
             let [codes, low, high]: [Ints; 3] = [cast(*codes), cast(*low), cast(*high)];
-            each!(|i| {
+            let [left, right] = each!(|i| {
                 let low = _mm256_maddubs_epi16(_mm256_and_si256(codes[i], nibble), low[i]);
                 let shifted = _mm256_srli_epi16::<4>(codes[i]);
-                let high = _mm256_maddubs_epi16(_mm256_and_si256(shifted, nibble), high[i]);
-                _mm256_add_epi32(sums[i], _mm256_madd_epi16(_mm256_add_epi16(low, high), ones))
-            })
+                _mm256_add_epi16(low, _mm256_maddubs_epi16(_mm256_and_si256(shifted, nibble), high[i]))
+            });
+            // Eight products of at most 15 * 128 fit 16 bits.
+            [_mm256_add_epi32(sums[0], _mm256_madd_epi16(_mm256_add_epi16(left, right), ones)), sums[1]]
         }
     }
 
-    /// Sums pairs of rows as 16-bit words, and the odd rows apart, which then separates the even ones.
     #[inline(always)]
     fn sum_lookups<const N: usize>(
         self,
@@ -170,39 +220,19 @@ impl Lanes for Avx2 {
         luts: [&[[[u8; LINE]; 2]]; N],
         ahead: isize,
     ) -> [Self::Ints; N] {
-        with_token! {
-            let (nibble, lines) = (_mm256_set1_epi8(15), common_lines(codes, &luts));
-            let (mut sums, mut at) = ([self.zero_ints(); N], 0);
-            loop {
-                let (mut words, flush) = ([self.zero_ints(); N], at + LINES_PER_FLUSH);
-                while at < lines && at < flush {
-                    prefetch_line(codes[at].as_ptr().wrapping_offset(ahead));
-                    for (i, half) in cast::<_, Ints>(codes[at]).into_iter().enumerate() {
-                        let low = _mm256_and_si256(half, nibble);
-                        let high = _mm256_and_si256(_mm256_srli_epi16::<4>(half), nibble);
-                        for ([mixed, odd], lut) in words.iter_mut().zip(&luts) {
-                            let [low_lut, high_lut]: [Ints; 2] = cast(lut[at]);
-                            let (low, high) = (_mm256_shuffle_epi8(low_lut[i], low), _mm256_shuffle_epi8(high_lut[i], high));
-                            let entries = _mm256_avg_epu8(low, high);
-                            *mixed = _mm256_add_epi16(*mixed, entries);
-                            *odd = _mm256_add_epi16(*odd, _mm256_srli_epi16::<8>(entries));
-                        }
-                    }
-                    at += 1;
-                }
-                for (sums, &[mixed, odd]) in sums.iter_mut().zip(&words) {
-                    let even = _mm256_sub_epi16(mixed, _mm256_slli_epi16::<8>(odd));
-                    let by_row = [_mm256_unpacklo_epi16(even, odd), _mm256_unpackhi_epi16(even, odd)];
-                    *sums = each!(|i| {
-                        let [left, right]: [__m128i; 2] = cast(by_row[i]);
-                        _mm256_add_epi32(sums[i], _mm256_cvtepu16_epi32(_mm_add_epi16(left, right)))
-                    });
-                }
-                if at == lines {
-                    break sums;
-                }
+        let lines = common_lines(codes, &luts);
+        if lines <= LINES_PER_FLUSH {
+            return self.sum_few_lookups(&codes[..lines], luts, ahead);
+        }
+        let mut sums = [self.zero_ints(); N];
+        for (first, codes) in (0..).step_by(LINES_PER_FLUSH).zip(codes[..lines].chunks(LINES_PER_FLUSH)) {
+            for (sums, more) in
+                sums.iter_mut().zip(self.sum_few_lookups(codes, luts.map(|lut| &lut[first..]), ahead))
+            {
+                *sums = with_token! { each!(|i| _mm256_add_epi32(sums[i], more[i])) };
             }
         }
+        sums
     }
 
     #[inline(always)]

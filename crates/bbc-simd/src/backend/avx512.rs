@@ -86,6 +86,11 @@ impl Lanes for Avx512 {
     }
 
     #[inline(always)]
+    fn round_to_bytes(self, values: Floats) -> [i8; LANES] {
+        with_token! { cast(_mm512_cvtepi32_epi8(_mm512_cvtps_epi32(values))) }
+    }
+
+    #[inline(always)]
     fn at_most(self, a: Floats, b: Floats) -> u16 {
         with_token! { _mm512_cmp_ps_mask::<_CMP_LE_OQ>(a, b) }
     }

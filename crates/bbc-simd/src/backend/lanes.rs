@@ -65,7 +65,7 @@ pub(crate) trait Lanes: Copy {
     /// Sixteen `i32`.
     type Ints: bytemuck::Pod;
 
-    /// Whether 16 vectors fit in registers, and `compress` is too cheap to branch around.
+    /// Whether 16 vectors fit in registers.
     const WIDE: bool = false;
 
     fn name(self) -> &'static str;
@@ -109,6 +109,8 @@ pub(crate) trait Lanes: Copy {
     fn count_from(self, first: u32) -> Self::Floats;
 
     fn to_floats(self, values: Self::Ints) -> Self::Floats;
+    /// The nearest whole numbers, the even one of two. The values must lie within ±127.
+    fn round_to_bytes(self, values: Self::Floats) -> [i8; LANES];
 
     #[inline(always)]
     fn splat(self, value: f32) -> Self::Floats {
@@ -157,8 +159,8 @@ pub(crate) trait Lanes: Copy {
         luts: [&[[[u8; LINE]; 2]]; N],
         ahead: isize,
     ) -> [Self::Ints; N];
-    /// Adds to lane i the dot product of the low nibbles of bytes 4i to 4i + 3 of `codes` with those bytes of `low`,
-    /// and that of their high nibbles with `high`.
+    /// Adds the dot product of the low nibbles of `codes` with `low`, and that of their high nibbles with `high`, spread over
+    /// any of the lanes.
     fn add_nibble_dots(
         self,
         sums: Self::Ints,

@@ -145,6 +145,14 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
         with_token! { each!(|i| vcvtq_f32_s32(values[i])) }
     }
 
+    #[inline(always)]
+    fn round_to_bytes(self, values: Floats) -> [i8; LANES] {
+        with_token! {
+            let [a, b, c, d] = each!(|i| vmovn_s32(vcvtnq_s32_f32(values[i])));
+            cast([vmovn_s16(vcombine_s16(a, b)), vmovn_s16(vcombine_s16(c, d))])
+        }
+    }
+
     /// NEON's own minimum, which `pulp` uses, passes a NaN on.
     #[inline(always)]
     fn min(self, a: Floats, b: Floats) -> Floats {

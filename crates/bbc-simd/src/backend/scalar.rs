@@ -52,6 +52,11 @@ impl Lanes for Scalar {
         values.map(|value| value as f32)
     }
 
+    #[inline(always)]
+    fn round_to_bytes(self, values: Floats) -> [i8; LANES] {
+        values.map(|value| value.round_ties_even() as i8)
+    }
+
     /// From left to right, which rounds otherwise than the tree of the other backends.
     #[inline(always)]
     fn sum(self, values: Floats) -> f32 {

@@ -96,7 +96,7 @@ named_choice! {
     /// The search pipeline. All but `Auto` come from the BBC paper and need
     /// [`nprobe`](crate::SearchOptions::nprobe).
     Method, "method" {
-        /// The fastest: a cascade of ever finer codes.
+        /// The fastest: a small pilot search plans one sweep through ever finer codes.
         #[default]
         Auto = "auto",
         /// RaBitQ with the bucket collector and greedy re-ranking (Algorithm 3).

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Stage {
     Route,
+    Pilot,
     Scan,
     Collect,
-    Refine,
     Rerank,
     Order,
 }
@@ -35,7 +35,7 @@ impl StageTimes {
 
     pub(crate) fn named(&self) -> [(&'static str, Duration); 6] {
         std::array::from_fn(|at| {
-            (["route", "scan", "collect", "refine", "rerank", "order"][at], self.times[at])
+            (["route", "pilot", "scan", "collect", "rerank", "order"][at], self.times[at])
         })
     }
 }

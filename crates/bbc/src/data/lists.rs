@@ -7,7 +7,7 @@ use bbc_ivf::internal::ListId;
 use bbc_ivf::{Assigner, Router};
 use bbc_quant::internal::{Centre, Moments, Sketches};
 use bbc_simd::Simd;
-use bbc_simd::internal::{Measure, Rows};
+use bbc_simd::internal::{Measure, Rows, prefetch_value};
 use bbc_storage::internal::SlotSet;
 use smallvec::SmallVec;
 
@@ -183,6 +183,15 @@ impl Lists {
             values: &self.rotated[list.index() * self.rotated_dim..][..self.rotated_dim],
             per_list_lut: self.lists[list.index()].per_list_lut,
         }
+    }
+
+    /// Asks for the numbers that a scan of this list takes, without waiting for them.
+    #[inline]
+    pub(crate) fn prefetch(&self, list: ListId) {
+        prefetch_value(&self.lists[list.index()].extents);
+        prefetch_value(&self.lists[list.index()].per_list_lut);
+        prefetch_value(&self.moments[list.index()]);
+        prefetch_value(&self.centre_squared[list.index()]);
     }
 
     pub(crate) fn centre_squared(&self) -> &[f32] {

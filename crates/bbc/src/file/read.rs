@@ -249,12 +249,12 @@ impl<'a> Parsed<'a> {
     }
 
     fn calibration(&self, space: &Space) -> Result<Calibration> {
-        let has_ratios = self.header.section(names::MISS_RATIOS).is_ok();
-        let ratios = if has_ratios { self.floats(names::MISS_RATIOS, None)? } else { &[] };
+        let has_ratios = self.header.section(names::CALIBRATION).is_ok();
+        let ratios = if has_ratios { self.floats(names::CALIBRATION, None)? } else { &[] };
         let queries = self.floats(names::QUERIES, None)?;
         if !queries.len().is_multiple_of(space.settings.dim) {
             return Err(misfit(names::QUERIES));
         }
-        Calibration::from_floats(ratios, queries.into()).ok_or_else(|| misfit(names::MISS_RATIOS))
+        Calibration::from_floats(ratios, queries.into()).ok_or_else(|| misfit(names::CALIBRATION))
     }
 }

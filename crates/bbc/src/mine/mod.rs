@@ -11,14 +11,13 @@ mod places;
 use std::sync::{PoisonError, RwLock};
 
 use bbc_collector::internal::{from_ordered, ordered};
-use bbc_rerank::internal::Target;
 use bbc_storage::internal::{SlotSet, check_room, reserve};
 use forecast::Forecast;
 use places::{Place, Places};
 
 use crate::api::{Error, MAX_MAGNITUDE, MineBy, MineOptions, Mined, Result, Vectors};
 use crate::data::Data;
-use crate::search::{self, Found, GroupPool, Query, Request, Task, check_recall, thread_count};
+use crate::search::{self, Found, Query, Request, Resources, ScratchPool, Sink, Target, check_recall};
 
 /// The working memory of the searches. With the places of a million rows, it stays under 1 GB.
 const MEMORY: usize = 500 << 20;
@@ -47,7 +46,7 @@ pub fn seed_recall(recall: f64, overlap: f64) -> f64 {
 
 struct Miner<'a> {
     data: &'a Data,
-    groups: &'a GroupPool,
+    scratch: &'a ScratchPool,
     eligible: &'a SlotSet,
     seeds: Vectors<'a>,
     options: &'a MineOptions,
@@ -65,7 +64,7 @@ struct Seed {
 
 pub(crate) fn mine(
     data: &Data,
-    groups: &GroupPool,
+    scratch: &ScratchPool,
     seeds: Vectors<'_>,
     options: &MineOptions,
 ) -> Result<Mined> {
@@ -86,7 +85,7 @@ pub(crate) fn mine(
         return Ok(Mined::default());
     }
     let places = RwLock::new(Places::new(options.by, n));
-    let miner = Miner { data, groups, eligible, seeds, options, n, places };
+    let miner = Miner { data, scratch, eligible, seeds, options, n, places };
     let found_rows = miner.search_all()?;
 
     let best = miner.places.into_inner().unwrap_or_else(PoisonError::into_inner).into_best()?;
@@ -174,9 +173,9 @@ impl Miner<'_> {
         let MineOptions { scope, work, .. } = self.options;
         let recall = seed_recall(scope.recall, overlap);
         let request = Request::with_scores((self.data, self.eligible), target, recall, &work.progress);
-        let threads = thread_count(work, seeds.len(), target.k)?;
-        let tasks = seeds.into_iter().map(|seed| SeedTask { miner: self, seed });
-        search::run(&request, self.groups, tasks, (threads, MEMORY))
+        let resources = Resources::new(work, seeds.len(), target.k, MEMORY)?;
+        let sinks = seeds.into_iter().map(|seed| SeedSink { miner: self, seed });
+        search::run(&request, self.scratch, sinks, resources)
     }
 }
 
@@ -194,18 +193,18 @@ fn scatter(number: u64) -> u64 {
     (once ^ once >> 32).wrapping_mul(GOLDEN)
 }
 
-struct SeedTask<'a> {
+struct SeedSink<'a> {
     miner: &'a Miner<'a>,
     seed: &'a mut Seed,
 }
 
-impl Task for SeedTask<'_> {
+impl Sink for SeedSink<'_> {
     fn vector(&self) -> &[f32] {
         let dim = self.miner.seeds.dim();
         &self.miner.seeds.values()[self.seed.number as usize * dim..][..dim]
     }
 
-    fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
+    fn take(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
         let (Miner { places, options, n, .. }, neighbors) =
             (self.miner, found.within_target(request, query)?);
         let place = |rank: usize| Place {

@@ -1,168 +1,109 @@
-//! Exact costs for every eligible row of some lists: exact search, and the paper's IVF baseline.
+//! The sweep of an exact search, which reads vectors in place of codes.
 //!
-//! Several queries go through a `Sieve`, which leaves only the rows that may beat a query's limit. A sample of the
-//! rows supplies limits that are nearly final from the start.
+//! Several queries go through a `Sieve`, which leaves only the rows that may be within a query's cap.
 
-use bbc_collector::internal::Kept;
+use std::ops::Range;
+
 use bbc_ivf::internal::ListId;
-use bbc_rerank::internal::Target;
-use bbc_simd::internal::{Gather, Labels, PANEL_WIDTH, Sieve};
+use bbc_simd::internal::{Gather, PANEL_WIDTH, Sieve};
 use bbc_storage::internal::{Access, Column, Slot};
 
-use super::plan::Request;
+use super::log::Log;
 use super::query::Query;
-use crate::api::{Result, Stage};
+use super::request::Request;
+use crate::api::Result;
 
-/// The floats of the rows that a group's queries read in turn, while they stay in the L2 cache.
+/// The floats of the rows that all queries read in turn, while they stay in the L2 cache.
 const TILE_BYTES: usize = 384 << 10;
 /// A lone query has nothing to share, and each tile starts with a wait for memory.
 const LONE_TILE_ROWS: usize = 4096;
 /// Rounding a row for the sieve costs about as much as its exact costs for so many queries.
 const MIN_SIFTED_QUERIES: usize = 8;
-/// The sieve pays only if at most one row in so many is wanted.
-const MIN_ROWS_PER_RESULT: usize = 4;
-/// One row in so many is sampled.
-const SAMPLE_STRIDE: usize = 64;
-/// A limit lies so many standard deviations above the k-th cost that the sample suggests. The rare query for which
-/// that is too low is searched again.
-const SAMPLE_MARGIN: usize = 4;
+/// The sieve pays only if at most one row in so many is kept.
+const MIN_ROWS_PER_CANDIDATE: usize = 3;
 
-/// About the most memory that a query takes.
-pub(super) fn query_bytes(k: usize) -> usize {
-    8 * (3 * k + LONE_TILE_ROWS)
-}
-
-#[derive(Debug, Default)]
-pub(super) struct ExactSearch {
-    slots: Vec<Slot>,
-    survivors: Vec<u32>,
-    costs: Vec<f32>,
-    /// For each query, the best rows so far, and perhaps more.
-    pub(super) kept: Vec<Kept>,
-}
-
-/// One pass over the rows, for some of the queries.
-struct Sweep<'a> {
-    lists: &'a [ListId],
-    stride: usize,
-    /// The numbers of the queries, and the cost that no row of theirs may exceed.
-    numbers: Vec<usize>,
-    limits: Vec<f32>,
-}
-
-impl ExactSearch {
-    pub(super) fn run(
-        &mut self,
-        request: &Request<'_>,
-        lists: &[ListId],
-        queries: &mut [Query],
-    ) -> Result<()> {
-        let Target { k, radius } = request.target;
-        let rows: usize = lists.iter().map(|list| request.eligible.counts()[list.index()] as usize).sum();
-        self.kept.resize_with(queries.len(), Kept::default);
-        let all = |numbers: Vec<_>| Sweep { lists, stride: 1, limits: vec![radius; numbers.len()], numbers };
-        let mut sweep = all((0..queries.len()).collect());
-        if is_sifted(request, queries.len()) {
-            self.sweep(request, Sweep { stride: SAMPLE_STRIDE, ..all(sweep.numbers.clone()) }, queries)?;
-            for (limit, kept) in sweep.limits.iter_mut().zip(&mut self.kept) {
-                *limit = std::mem::take(kept).kth_smallest(rank(k, SAMPLE_STRIDE)).unwrap_or(radius);
-            }
-        }
-        let guessed = sweep.limits.clone();
-        self.sweep(request, sweep, queries)?;
-        let is_short = |&number: &usize| guessed[number] < radius && self.kept[number].count() < k;
-        let short = (0..queries.len()).filter(is_short).collect();
-        self.sweep(request, all(short), queries)?;
-        for Query { stats, .. } in queries {
-            (stats.lists, stats.scanned, stats.reranked) = (lists.len(), rows, rows);
-        }
-        Ok(())
+/// The rows of a tile, for so many queries.
+pub(super) fn tile_rows(dim: usize, queries: usize) -> usize {
+    match queries {
+        1 => LONE_TILE_ROWS,
+        _ => (TILE_BYTES / (4 * dim)).clamp(1, LONE_TILE_ROWS).next_multiple_of(PANEL_WIDTH),
     }
+}
 
-    fn sweep(&mut self, request: &Request<'_>, sweep: Sweep<'_>, queries: &mut [Query]) -> Result<()> {
-        let (Sweep { lists, stride, numbers, mut limits }, data) = (sweep, request.data);
-        let Some(&first) = numbers.first() else { return Ok(()) };
-        numbers.iter().for_each(|&number| self.kept[number].clear());
-        let (ids, dim) = (data.rows.ids(), queries[first].as_stored(data).len());
-        let mut sieve = is_sifted(request, numbers.len()).then(|| {
-            let values =
-                numbers.iter().flat_map(|&number| queries[number].as_stored(data)).copied().collect();
-            Sieve::new(queries[first].simd, data.space.settings.measure(), values, dim)
-        });
-        let is_dense = 4 * request.eligible.len() > stride * data.len();
-        let vectors =
-            data.rows.column(Column::Vectors, if is_dense { Access::Sequential } else { Access::Scattered });
-        let tile_rows = match numbers.len() {
-            1 => LONE_TILE_ROWS,
-            _ => (TILE_BYTES / (4 * dim)).clamp(1, LONE_TILE_ROWS).next_multiple_of(PANEL_WIDTH),
-        };
+/// Logs the candidates among one eligible row in `stride` of these lists.
+pub(super) fn sweep(
+    request: &Request<'_>,
+    queries: &[Query],
+    (lists, stride): (Range<u32>, usize),
+    log: &mut Log,
+) -> Result<()> {
+    let (data, rows) = (request.data, request.eligible.len() / stride);
+    let (dim, caps) =
+        (queries[0].as_stored(data).len(), Vec::from_iter(queries.iter().map(|query| query.plan.cap)));
+    let candidates: usize = queries.iter().map(|query| query.plan.candidates).sum();
+    let is_sifted =
+        queries.len() >= MIN_SIFTED_QUERIES && MIN_ROWS_PER_CANDIDATE * candidates <= queries.len() * rows;
+    let mut sieve = is_sifted.then(|| {
+        let values = queries.iter().flat_map(|query| query.as_stored(data)).copied().collect();
+        Sieve::new(queries[0].simd, data.space.settings.measure(), values, dim)
+    });
+    // Where a page holds a row that is wanted, its neighbours likely do too.
+    let is_dense = 4 * rows > data.len();
+    let vectors =
+        data.rows.column(Column::Vectors, if is_dense { Access::Sequential } else { Access::Scattered });
 
-        let (mut lists, mut seen) = (lists.iter().peekable(), 0);
-        self.slots.clear();
-        while let Some(&list) = lists.next() {
-            let start = self.slots.len();
-            request.eligible.append(&data.lists[list].extents, &mut self.slots);
-            if stride > 1 {
-                let (skipped, count) = (stride - 1 - seen % stride, self.slots.len() - start);
-                let sampled: Vec<_> = self.slots.drain(start..).skip(skipped).step_by(stride).collect();
-                seen += count;
-                self.slots.extend(sampled);
+    let (tile_rows, [mut survivors, mut costs]) =
+        (tile_rows(dim, queries.len()), [(); 2].map(|()| Vec::new()));
+    let mut slots: Vec<Slot> = Vec::new();
+    for list in lists.clone().map(ListId) {
+        sample(request, list, stride, &mut slots);
+        let ready = if list.0 + 1 < lists.end { slots.len() / tile_rows * tile_rows } else { slots.len() };
+        for tile in Slot::numbers(&slots[..ready]).chunks(tile_rows) {
+            request.progress.check()?;
+            if !is_dense {
+                data.rows.fetch(Column::Vectors, tile);
             }
-            let ready = if lists.peek().is_some() {
-                self.slots.len() / tile_rows * tile_rows
-            } else {
-                self.slots.len()
-            };
-            for tile in Slot::numbers(&self.slots[..ready]).chunks(tile_rows) {
-                request.progress.check()?;
-                if !is_dense {
-                    data.rows.fetch(Column::Vectors, tile);
-                }
-                let mut rows = Gather::new(vectors, tile);
-                if let Some(sieve) = &mut sieve {
-                    sieve.sift(data.element(), &rows, &limits);
-                }
-                for (at, (&number, limit)) in numbers.iter().zip(&mut limits).enumerate() {
-                    let (query, kept, mut slots) = (&mut queries[number], &mut self.kept[number], tile);
-                    self.costs.clear();
-                    if let Some(sieve) = &sieve {
-                        sieve.survivors(at, tile, &mut self.survivors);
-                        if self.survivors.is_empty() {
-                            continue;
-                        }
-                        slots = &self.survivors;
-                        query.exact_costs(data, &Gather::new(vectors, slots).cached(), &mut self.costs);
-                    } else {
-                        query.exact_costs(data, &rows, &mut self.costs);
-                        rows = rows.cached();
+            if let Some(sieve) = &mut sieve {
+                sieve.sift(data.element(), &Gather::new(vectors, tile), &caps);
+            }
+            for (number, query) in queries.iter().enumerate() {
+                let slots = match &sieve {
+                    Some(sieve) => {
+                        sieve.survivors(number, tile, &mut survivors);
+                        &survivors[..]
                     }
-                    if !query.excluded.is_empty() {
-                        query.excluded.spoil(slots, &mut self.costs);
-                    }
-                    query.stats.times.lap(Stage::Rerank);
-                    kept.offer(&self.costs, Labels::Each(slots), 1.0, *limit);
-                    *limit = kept
-                        .prune(rank(request.target.k, stride), |slot| ids.get(Slot(slot)))
-                        .unwrap_or(*limit);
-                    query.stats.times.lap(Stage::Collect);
+                    None => tile,
+                };
+                if !slots.is_empty() {
+                    let is_first = number == 0 && sieve.is_none();
+                    costs.resize(slots.len(), 0);
+                    let (rows, costs) = (
+                        if is_first { Gather::new } else { Gather::cached },
+                        bytemuck::cast_slice_mut(&mut costs),
+                    );
+                    query.write_exact_costs(data, &rows(vectors, slots), costs);
+                    query.excluded.spoil(slots, costs);
+                    log.append((number as u32, list), slots, costs, query.plan.cap)?;
                 }
             }
-            self.slots.drain(..ready);
         }
-        Ok(())
+        slots.drain(..ready);
     }
-
-    pub(super) fn capacity_bytes(&self) -> usize {
-        self.kept.iter().map(Kept::capacity_bytes).sum()
-    }
+    Ok(())
 }
 
-/// How many of one row in `stride` to keep, so that the last very likely lies beyond the k-th row.
-fn rank(k: usize, stride: usize) -> usize {
-    let expected = k / stride + 1;
-    if stride == 1 { k } else { expected + SAMPLE_MARGIN * (expected.isqrt() + 1) }
-}
-
-fn is_sifted(request: &Request<'_>, queries: usize) -> bool {
-    queries >= MIN_SIFTED_QUERIES && MIN_ROWS_PER_RESULT * request.target.k <= request.eligible.len()
+/// Appends one in `stride` of a list's eligible slots.
+fn sample(request: &Request<'_>, list: ListId, stride: usize, slots: &mut Vec<Slot>) {
+    let (start, extents) = (slots.len(), &request.data.lists[list].extents);
+    // Lists begin at scattered offsets, so that short ones get their share.
+    let skipped = stride - 1 - (list.index().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) % stride;
+    if skipped < request.eligible.counts()[list.index()] as usize {
+        request.eligible.append(extents, slots);
+    }
+    if stride > 1 {
+        let picks = (start + skipped..slots.len()).step_by(stride);
+        let end = start + picks.len();
+        (start..).zip(picks).for_each(|(to, from)| slots[to] = slots[from]);
+        slots.truncate(end);
+    }
 }

@@ -1,38 +1,37 @@
 //! Searching.
 //!
-//! `plan` turns a call's options into a `Request`, and `batch` deals the queries out in groups. `group` takes each
-//! through one pipeline (`cascade`, `paper` or `exact`) to a `Found`, which writes the result.
+//! `request` turns a call's options into what all its queries share. The `executor` then takes them through the stages:
+//! `route`, the pilot (`planner`), the `sweep`, `score`, and `found`, which writes a result for its sink. `plan` makes
+//! all decisions and reads nothing. `paper` has the paper's methods, which need no sweep.
 
-mod batch;
-mod cascade;
-mod control;
 mod exact;
 mod excluded;
+mod executor;
 mod found;
-mod group;
-mod join;
+mod log;
 mod order;
 mod paper;
-mod part;
 mod plan;
-mod pool;
+mod planner;
 mod query;
 mod read_ahead;
+mod reader;
+mod request;
 mod route;
 mod scan;
+mod score;
+mod sweep;
+mod worker;
 
-use batch::SEARCH_MEMORY;
-pub(crate) use batch::{run, thread_count};
-use bbc_rerank::internal::Output;
 use bbc_storage::internal::{SlotSet, check_room, zeroed};
 use excluded::Excluded;
+use executor::SEARCH_MEMORY;
+pub(crate) use executor::{Resources, ScratchPool, Sink, run};
 pub(crate) use found::Found;
-pub(crate) use group::Task;
-pub(crate) use plan::{MIN_CASCADE_ROWS, Plan, Probing, Request, check_recall};
-pub(crate) use pool::GroupPool;
+pub(crate) use paper::estimates;
+pub(crate) use plan::{Output, Target};
 pub(crate) use query::Query;
-pub(crate) use route::Routing;
-pub(crate) use scan::{Probe, Scanner};
+pub(crate) use request::{MIN_SCANNED_ROWS, Request, Strategy, check_recall};
 
 use crate::api::{
     Error, Exclusions, MAX_MAGNITUDE, NeighborIds, Neighbors, RangeOptions, Result, SearchOptions, Stats,
@@ -41,7 +40,7 @@ use crate::api::{
 use crate::data::Data;
 
 /// A query for the top k, and the places for its result.
-struct TopTask<'a> {
+struct TopSink<'a> {
     query: &'a [f32],
     excluded_ids: &'a [i64],
     scores: &'a mut [f32],
@@ -49,7 +48,7 @@ struct TopTask<'a> {
     stats: &'a mut Stats,
 }
 
-impl Task for TopTask<'_> {
+impl Sink for TopSink<'_> {
     fn vector(&self) -> &[f32] {
         self.query
     }
@@ -58,7 +57,7 @@ impl Task for TopTask<'_> {
         self.excluded_ids
     }
 
-    fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
+    fn take(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
         found.write(request, query, self.scores, self.ids)?;
         *self.stats = query.stats;
         request.progress.advance(1)
@@ -66,17 +65,17 @@ impl Task for TopTask<'_> {
 }
 
 /// A query for a range, whose result has no size until it is found.
-struct RangeTask<'a> {
+struct RangeSink<'a> {
     query: &'a [f32],
     result: &'a mut Neighbors,
 }
 
-impl Task for RangeTask<'_> {
+impl Sink for RangeSink<'_> {
     fn vector(&self) -> &[f32] {
         self.query
     }
 
-    fn finish(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
+    fn take(&mut self, request: &Request<'_>, query: &mut Query, found: &mut Found) -> Result<()> {
         *self.result = found.within_target(request, query)?;
         request.progress.advance(1)
     }
@@ -84,24 +83,29 @@ impl Task for RangeTask<'_> {
 
 pub(crate) fn range(
     data: &Data,
-    groups: &GroupPool,
+    scratch: &ScratchPool,
     queries: Vectors<'_>,
     options: &RangeOptions,
 ) -> Result<Vec<Neighbors>> {
     queries.check(data.dim(), MAX_MAGNITUDE, 0)?;
-    let (threads, filtered) = (options.work.thread_count(queries.len())?, data.filtered(&options.scope)?);
+    let (resources, filtered) =
+        (Resources::new(&options.work, queries.len(), 1, SEARCH_MEMORY)?, data.filtered(&options.scope)?);
     let request = Request::for_range(data, options, filtered.as_deref().unwrap_or(&data.live))?;
     check_room(queries.len() * (size_of::<Neighbors>() + size_of::<Stats>()))?;
-    let empty =
-        Neighbors { found: NeighborIds { k: 0, ids: Vec::new(), stats: Vec::new() }, scores: Vec::new() };
+    let empty = Neighbors {
+        found: NeighborIds { k: 0, ids: Vec::new(), stats: vec![Stats { recall: 1.0, ..Stats::default() }] },
+        scores: Vec::new(),
+    };
     let mut results = vec![empty; queries.len()];
     request.progress.begin("searching", queries.len());
-    let tasks = queries
+    let sinks = queries
         .values()
         .chunks(data.dim())
         .zip(&mut results)
-        .map(|(query, result)| RangeTask { query, result });
-    run(&request, groups, tasks, (threads, SEARCH_MEMORY))?;
+        .map(|(query, result)| RangeSink { query, result });
+    if request.target.k > 0 {
+        run(&request, scratch, sinks, resources)?;
+    }
     Ok(results)
 }
 
@@ -117,11 +121,10 @@ pub(crate) fn result_width(data: &Data, options: &SearchOptions) -> Result<usize
 
 /// As many of `k` places as every query can fill.
 fn common_k(data: &Data, eligible: &SlotSet, exclusions: &Exclusions, k: usize) -> Result<usize> {
-    let (mut k, mut excluded) = (k.min(eligible.len()), Excluded::default());
+    let mut k = k.min(eligible.len());
     for ids in (0..exclusions.queries()).map(|query| exclusions.of(query)) {
         if k + ids.len() > eligible.len() {
-            excluded.set(data, eligible, ids)?;
-            k = k.min(eligible.len() - excluded.len());
+            k = k.min(eligible.len() - Excluded::new(data, eligible, ids)?.len());
         }
     }
     Ok(k)
@@ -136,13 +139,14 @@ pub(crate) fn one_query<'a>(data: &Data, query: &'a [f32]) -> Result<Vectors<'a>
 
 pub(crate) fn top_k(
     data: &Data,
-    groups: &GroupPool,
+    scratch: &ScratchPool,
     output: Output,
     queries: Vectors<'_>,
     options: &SearchOptions,
 ) -> Result<Neighbors> {
     queries.check(data.dim(), MAX_MAGNITUDE, 0)?;
-    let threads = thread_count(&options.work, queries.len(), options.k.min(data.len()))?;
+    let memory = options.memory.unwrap_or(SEARCH_MEMORY);
+    let resources = Resources::new(&options.work, queries.len(), options.k.min(data.len()), memory)?;
     let (filtered, exclusions) = (data.filtered(&options.scope)?, options.exclusions.as_ref());
     if let Some(given) = exclusions.map(Exclusions::queries).filter(|&given| given != queries.len()) {
         return Err(Error::invalid(format!(
@@ -163,14 +167,14 @@ pub(crate) fn top_k(
     if k > 0 && !queries.is_empty() {
         let mut score_parts = scores.chunks_mut(k);
         let parts = queries.values().chunks(data.dim()).zip(ids.chunks_mut(k)).zip(&mut stats);
-        let tasks = parts.enumerate().map(|(number, ((query, ids), stats))| TopTask {
+        let sinks = parts.enumerate().map(|(number, ((query, ids), stats))| TopSink {
             query,
             excluded_ids: exclusions.map_or(&[], |all| all.of(number)),
             scores: score_parts.next().unwrap_or_default(),
             ids,
             stats,
         });
-        run(&request, groups, tasks, (threads, options.memory.unwrap_or(SEARCH_MEMORY)))?;
+        run(&request, scratch, sinks, resources)?;
     }
     Ok(Neighbors { found: NeighborIds { k, ids, stats }, scores })
 }

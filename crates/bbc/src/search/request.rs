@@ -1,43 +1,43 @@
 //! From options to what a search will do.
 
 use bbc_collector::bucket_count;
-use bbc_rerank::internal::{Output, Target, paper_candidates};
+use bbc_rerank::internal::paper_candidates;
 use bbc_simd::internal::BLOCK_ROWS;
 use bbc_storage::internal::{Column, SlotSet};
 
+use super::plan::{Output, Target};
 use crate::api::{Error, Method, Progress, Quantizer, RangeOptions, Result, SearchOptions};
 use crate::data::Data;
-use crate::recall::Budget;
 
 /// A smaller index is always searched exactly.
-pub(crate) const MIN_CASCADE_ROWS: usize = 1024;
+pub(crate) const MIN_SCANNED_ROWS: usize = 1024;
 /// A range search is planned as if it found at least so many rows.
 const MIN_RANGE_K: usize = 10;
 
-// A rough model of the cascade's reads, after `cargo xtask experiment breakdown`. It decides only the speed.
-/// The cascade scans about `PROBED_FACTOR` · (k / rows)^`PROBED_POWER` of the rows.
+// A rough model of the default search's reads, after `cargo xtask experiment breakdown`. It decides only the speed.
+/// It scans about `PROBED_FACTOR` · (k / rows)^`PROBED_POWER` of the rows.
 const PROBED_FACTOR: f64 = 3.0;
 const PROBED_POWER: f64 = 0.6;
 /// Codes stream at about so many times the rate at which rows are gathered.
 const STREAMING_GAIN: f64 = 2.0;
-/// The band holds about so many rows for each one of the result.
-const BAND_ROWS_PER_RESULT: f64 = 2.0;
+/// About so many rows are refined for each one of the result.
+const REFINED_ROWS_PER_RESULT: f64 = 2.0;
 /// No read is shorter than a cache line.
 const MIN_READ_BYTES: f64 = 64.0;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Probing {
-    /// The nearest lists, this many.
-    Fixed(usize),
-    /// Until no more is missing than the budget allows.
-    Measured,
-}
-
+/// How the lists to search are chosen.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Plan {
+pub(crate) enum Strategy {
+    /// All of them, by their vectors.
     Exact,
-    Flat { nprobe: usize },
-    Cascade { budget: Budget, probing: Probing },
+    /// As many as leave only this share of the neighbours missing.
+    Recall {
+        misses: f32,
+    },
+    /// The nearest so many.
+    Probe {
+        nprobe: usize,
+    },
     Paper(Paper),
 }
 
@@ -56,7 +56,7 @@ pub(crate) struct Request<'a> {
     pub(crate) eligible: &'a SlotSet,
     /// Its k is at most the eligible rows.
     pub(crate) target: Target,
-    pub(crate) plan: Plan,
+    pub(crate) strategy: Strategy,
     pub(crate) output: Output,
     pub(crate) progress: &'a Progress,
     pub(crate) timed: bool,
@@ -72,13 +72,10 @@ impl<'a> Request<'a> {
     ) -> Result<Self> {
         check(data, options)?;
         let k = options.k.min(max_k);
-        let plan = match (options.method, options.nprobe) {
-            (_, None) => plan_for_recall(data, eligible, k..=k, options.scope.recall),
-            (Method::Auto, Some(nprobe)) => {
-                Plan::Cascade { budget: Budget::GENEROUS, probing: Probing::Fixed(nprobe) }
-            }
-            (Method::Flat, Some(nprobe)) => Plan::Flat { nprobe },
-            (method, Some(nprobe)) => Plan::Paper(Paper {
+        let strategy = match (options.method, options.nprobe) {
+            (_, None) => strategy_for(data, eligible, k..=k, options.scope.recall),
+            (Method::Auto, Some(nprobe)) => Strategy::Probe { nprobe },
+            (method, Some(nprobe)) => Strategy::Paper(Paper {
                 method,
                 nprobe,
                 candidates: options.candidates.unwrap_or_else(|| paper_candidates(k)).min(eligible.len()),
@@ -86,7 +83,7 @@ impl<'a> Request<'a> {
             }),
         };
         let (progress, timed) = (&options.work.progress, options.timed);
-        Ok(Self { data, eligible, target: Target::top(k), plan, output, progress, timed })
+        Ok(Self { data, eligible, target: Target::top(k), strategy, output, progress, timed })
     }
 
     pub(crate) fn for_range(
@@ -110,10 +107,10 @@ impl<'a> Request<'a> {
         recall: f64,
         progress: &'a Progress,
     ) -> Self {
-        // Any number of rows may lie within a radius, so the plan must do for all of them.
-        let min_k = if target.radius >= f32::MAX { target.k } else { target.k.min(MIN_RANGE_K) };
-        let plan = plan_for_recall(data, eligible, min_k..=target.k, recall);
-        Self { data, eligible, target, plan, output: Output::Exact, progress, timed: false }
+        // Any number of rows may lie within a radius, so the strategy must do for all of them.
+        let min_k = if target.has_radius() { target.k.min(MIN_RANGE_K) } else { target.k };
+        let strategy = strategy_for(data, eligible, min_k..=target.k, recall);
+        Self { data, eligible, target, strategy, output: Output::Exact, progress, timed: false }
     }
 }
 
@@ -151,28 +148,28 @@ fn check(data: &Data, options: &SearchOptions) -> Result<()> {
     Err(Error::invalid(cause))
 }
 
-/// The cheapest plan that reaches `recall` for any k in `ks`.
-fn plan_for_recall(
+/// The cheapest strategy that reaches `recall` for any k in `ks`.
+fn strategy_for(
     data: &Data,
     eligible: &SlotSet,
     ks: std::ops::RangeInclusive<usize>,
     recall: f64,
-) -> Plan {
+) -> Strategy {
     let (min_k, max_k) = ks.into_inner();
     if recall == 1.0
         || max_k == 0
-        || data.len() < MIN_CASCADE_ROWS
+        || data.len() < MIN_SCANNED_ROWS
         || exact_is_cheaper(data, eligible.len(), min_k)
     {
-        return Plan::Exact;
+        return Strategy::Exact;
     }
     // The top k of a tenth of the rows lie as far out as the top 10k of all.
     let inverse_selectivity = data.len() as f64 / eligible.len() as f64;
-    let budget = data.calibration.budget(min_k as f64, max_k as f64 * inverse_selectivity, recall);
-    Plan::Cascade { budget, probing: Probing::Measured }
+    let misses = data.calibration.misses(min_k as f64, max_k as f64 * inverse_selectivity, recall);
+    Strategy::Recall { misses: misses as f32 }
 }
 
-/// Compares, roughly, the bytes that reading every eligible vector and the cascade would touch.
+/// Compares, roughly, the bytes that reading every eligible vector and the default search would touch.
 fn exact_is_cheaper(data: &Data, eligible: usize, k: usize) -> bool {
     let width = |column| data.rows.widths().of(column) as f64;
     let (eligible, k, rows) = (eligible as f64, k as f64, data.len() as f64);
@@ -180,6 +177,6 @@ fn exact_is_cheaper(data: &Data, eligible: usize, k: usize) -> bool {
     let scan = (probed_share * rows + (BLOCK_ROWS * data.lists.len()) as f64) * width(Column::Codes)
         / STREAMING_GAIN;
     let vector = width(Column::Vectors).max(MIN_READ_BYTES);
-    let band_row = if data.space.has_fine_codes { width(Column::Fine) } else { vector };
-    eligible * vector <= scan + k * (BAND_ROWS_PER_RESULT * band_row + vector)
+    let refined_row = if data.space.has_fine_codes { width(Column::Fine) } else { vector };
+    eligible * vector <= scan + k * (REFINED_ROWS_PER_RESULT * refined_row + vector)
 }

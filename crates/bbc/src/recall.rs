@@ -1,8 +1,6 @@
-//! How many misses the queries given to `calibrate` really had, and the budget that follows for a target.
+//! How many misses the queries given to `calibrate` really had, and the misses that follow for a target.
 
 use std::sync::Arc;
-
-use super::budget::Budget;
 
 /// The misses that were allowed in each measurement. They are part of the index format.
 pub(crate) const MEASURED_MISSES: [f64; 3] = [0.01, 0.05, 0.2];
@@ -43,9 +41,9 @@ impl Calibration {
             .then(|| Self { levels: levels.to_vec(), queries })
     }
 
-    /// The budget that reaches `recall` for every k from `min_k` to `max_k`. Between measurements, the worse of the
+    /// The share of the neighbours that a search may miss, to reach `recall` for every k from `min_k` to `max_k`. Between measurements, the worse of the
     /// neighbouring ones holds, and beyond the last k nothing is relaxed.
-    pub(crate) fn budget(&self, min_k: f64, max_k: f64, recall: f64) -> Budget {
+    pub(crate) fn misses(&self, min_k: f64, max_k: f64, recall: f64) -> f64 {
         let misses = 1.0 - recall;
         let ks: Vec<_> = self.levels.iter().map(|level| f64::from(level.k)).collect();
         // The target's own rounding must not reach into the next measurement.
@@ -56,7 +54,7 @@ impl Calibration {
         let ratio =
             ratios.fold(if is_beyond { 1.0 } else { 0.0 }, |worst, &ratio| f64::from(ratio).max(worst));
         let most = (MAX_RELAXATION * misses).min(misses + MAX_EXTRA_MISSES).min(misses.midpoint(1.0));
-        Budget::new((misses / ratio).clamp(MAX_TIGHTENING * misses, most))
+        (misses / ratio).clamp(MAX_TIGHTENING * misses, most)
     }
 }
 
@@ -83,9 +81,9 @@ mod tests {
             (1000.0, 1000.0, 0.5, 0.52),
             (1000.0, 5000.0, 0.99, 0.01),
         ] {
-            let found = calibration.budget(min_k, max_k, recall).misses();
-            assert!((found - Budget::new(misses).misses()).abs() < 1e-6, "{found} at {min_k}, {recall}");
+            let found = calibration.misses(min_k, max_k, recall);
+            assert!((found - misses).abs() < 1e-6, "{found} at {min_k}, {recall}");
         }
-        assert_eq!(Calibration::default().budget(5.0, 5.0, 0.75).misses(), Budget::new(0.25).misses());
+        assert_eq!(Calibration::default().misses(5.0, 5.0, 0.75), 0.25);
     }
 }

@@ -1,0 +1,248 @@
+//! Which lists to search next, and how many neighbours the others hold.
+//!
+//! A list's sketch gives the mean and the standard deviation of its costs for a query. Its *score* is the number of
+//! deviations by which that mean lies above the threshold, and the lowest scores go first: a wide list far away can hold
+//! more neighbours than a narrow one nearby. The share of a list's rows that are hits falls about exponentially with its score.
+//! How fast differs from data to data and from query to query, so that is measured on the lists that have been searched.
+
+use bbc_ivf::internal::ListId;
+use bbc_simd::Simd;
+use bbc_simd::internal::{finite, vectorize};
+
+use super::Probe;
+use super::weighted::{Weighted, bisect, rough_exp};
+
+/// The slope of that fall until hits say otherwise: that of the logistic curve which is closest to the normal distribution.
+const USUAL_SLOPE: f32 = 1.702;
+/// The slopes that are believed. `tokens` has about 1.9, `floats` 3, and Gaussian clusters 5.
+const SLOPES: [f32; 2] = [1.0, 7.0];
+/// The usual slope weighs as much as so many hits. With three times as many, `floats` scans half as much again at k = 10.
+const SLOPE_PRIOR: f32 = 4.0;
+/// The lists left are taken to hold at least this share of the hits of the outer half, in case their sketches say nothing. Without
+/// it, rows of very uneven length get 0.90 for 0.95 at k = 10.
+const MIN_UNSEEN_SHARE: f32 = 0.25;
+
+/// The lists without forecasts are taken to hold this share of the hits of the farther half of those with. On `tokens`, each
+/// doubling adds about a quarter of what the one before did.
+const FAR_SHARE: f32 = 0.33;
+/// A round, or a half of the rows, may be so many times too large.
+const SLACK: f32 = 1.1;
+
+/// What is known of the nearest lists before any is read, as arrays of one length.
+#[derive(Debug, Default)]
+pub(in crate::search) struct Forecasts {
+    pub(in crate::search) lists: Vec<u32>,
+    /// The cost of the centroid.
+    pub(in crate::search) bases: Vec<f32>,
+    /// The eligible rows; none once the list has been searched.
+    pub(in crate::search) rows: Vec<f32>,
+    /// The mean of their costs, and one over their standard deviation.
+    pub(in crate::search) means: Vec<f32>,
+    pub(in crate::search) inv_std: Vec<f32>,
+    /// Whether no other list can be probed.
+    pub(in crate::search) is_complete: bool,
+}
+
+impl Forecasts {
+    pub(in crate::search) fn clear(&mut self) {
+        self.lists.clear();
+        [&mut self.bases, &mut self.rows, &mut self.means, &mut self.inv_std]
+            .into_iter()
+            .for_each(Vec::clear);
+        self.is_complete = false;
+    }
+}
+
+/// What the searched lists show: the share of a list's rows that are hits is `level * exp(-slope * (score - origin))`.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Decay {
+    origin: f32,
+    slope: f32,
+    level: f32,
+}
+
+impl Decay {
+    /// Lists under the threshold all count as alike.
+    #[inline(always)]
+    fn rate(self, score: f32) -> f32 {
+        self.level * rough_exp(self.slope * (self.origin - if score > 0.0 { score } else { 0.0 }))
+    }
+}
+
+/// The neighbours that the lists which have not been searched seem to hold.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Unseen {
+    /// In those that have forecasts, and in the others.
+    pub(super) near: f32,
+    pub(super) far: f32,
+}
+
+#[derive(Debug, Default)]
+pub(in crate::search) struct Ranking {
+    pub(in crate::search) forecasts: Forecasts,
+    /// The lists that have been searched, by their places in the forecasts, and their rows.
+    searched: Vec<u32>,
+    searched_rows: Vec<f32>,
+    searched_scores: Vec<f32>,
+    /// The farther half of the forecasts has centroids that cost more than this.
+    middle: f32,
+    /// The scores of all lists with forecasts, and the hits that those which have not been searched are expected to hold.
+    scores: Vec<f32>,
+    hits: Vec<f32>,
+}
+
+impl Ranking {
+    /// Takes all lists as not searched.
+    pub(super) fn restart(&mut self) {
+        for (place, rows) in self.searched.drain(..).zip(self.searched_rows.drain(..)) {
+            self.forecasts.rows[place as usize] = rows;
+        }
+    }
+
+    /// Has `more` extend the forecasts to so many lists.
+    pub(super) fn extend(&mut self, count: usize, more: &mut impl FnMut(usize, &mut Forecasts)) {
+        let first = self.forecasts.lists.len();
+        more(count, &mut self.forecasts);
+        let Forecasts { bases, inv_std, rows, .. } = &mut self.forecasts;
+        self.middle = match first {
+            0 => Weighted(bases, rows).bound(Weighted(bases, rows).sum(|_| 0.5), SLACK).unwrap_or(0.0),
+            _ => bases[..first].iter().copied().fold(f32::MIN, f32::max),
+        };
+        // A sketch is noisy, so its deviation is drawn a quarter of the way to the typical one, in logarithms.
+        let (inv_std, rows) = (&mut inv_std[first..], &rows[first..]);
+        let typical = Weighted(inv_std, rows).sum(|_| 1.0)
+            / Weighted(inv_std, rows).sum(|inverse| 1.0 / inverse.sqrt().sqrt());
+        vectorize(
+            Simd::default(),
+            #[inline(always)]
+            || {
+                inv_std
+                    .iter_mut()
+                    .for_each(|inverse| *inverse = finite(*inverse / inverse.sqrt().sqrt() * typical))
+            },
+        );
+    }
+
+    pub(in crate::search) fn searched(&self) -> usize {
+        self.searched.len()
+    }
+
+    /// The list that was searched as this one, counting from 0.
+    pub(in crate::search) fn probe(&self, number: usize) -> Probe {
+        let place = self.searched[number] as usize;
+        Probe { list: ListId(self.forecasts.lists[place]), base: self.forecasts.bases[place] }
+    }
+
+    pub(super) fn searched_rows(&self) -> f32 {
+        self.searched_rows.iter().sum()
+    }
+
+    pub(super) fn rows_left(&self) -> f32 {
+        Weighted(&self.forecasts.rows, &self.forecasts.rows).sum(|_| 1.0)
+    }
+
+    /// The score of each searched list at this threshold.
+    pub(super) fn score_searched(&mut self, threshold: f32) -> &[f32] {
+        let Forecasts { means, inv_std, .. } = &self.forecasts;
+        let score = |&place: &u32| finite((means[place as usize] - threshold) * inv_std[place as usize]);
+        self.searched_scores.clear();
+        self.searched_scores.extend(self.searched.iter().map(score));
+        &self.searched_scores
+    }
+
+    /// Measures the decay from the `hits`, which have the scores of the last [`score_searched`](Self::score_searched) as their
+    /// values and about `weight` each. Also returns those of the outer half of the searched rows.
+    pub(super) fn measure(&self, hits: Weighted<'_>, weight: f32) -> (Decay, f32) {
+        let lists = Weighted(&self.searched_scores, &self.searched_rows);
+        let origin = self.searched_scores.iter().copied().fold(f32::MAX, f32::min).max(0.0);
+        let (depth, found) = (|score: f32| score.max(origin) - origin, hits.sum(|_| 1.0).max(weight));
+        // The slope at which the forecast hits have the mean score of the real ones.
+        let real = hits.sum(depth) / found;
+        let slope = bisect(SLOPES[0], SLOPES[1], |slope| {
+            let decay = Decay { origin, slope, level: 1.0 };
+            let forecast =
+                lists.sum(|score| decay.rate(score) * depth(score)) / lists.sum(|score| decay.rate(score));
+            found / weight * (forecast - real) * USUAL_SLOPE <= (slope / USUAL_SLOPE - 1.0) * SLOPE_PRIOR
+        });
+        // The level is that of the outer half, which says the most about what follows, with one hit's weight for that of all.
+        let decay = Decay { origin, slope, level: 1.0 };
+        let inner = lists.bound(lists.sum(|_| 0.5), SLACK).unwrap_or(f32::MAX);
+        let outer_hits = hits.sum(|score| f32::from(score > inner));
+        let outer = lists.sum(|score| if score > inner { decay.rate(score) } else { 0.0 });
+        let level = (outer_hits + weight) / (outer + weight * lists.sum(|score| decay.rate(score)) / found);
+        (Decay { level, ..decay }, MIN_UNSEEN_SHARE * outer_hits)
+    }
+
+    /// Scores all lists at this threshold, and forecasts the hits of those that have not been searched: `at_least` so many.
+    pub(super) fn forecast(&mut self, threshold: f32, decay: Decay, at_least: f32) -> Unseen {
+        let Self {
+            forecasts: Forecasts { bases, rows, means, inv_std, is_complete, .. },
+            scores,
+            hits,
+            middle,
+            ..
+        } = self;
+        [&mut *scores, hits].into_iter().for_each(|column| column.resize(rows.len(), 0.0));
+        vectorize(
+            Simd::default(),
+            #[inline(always)]
+            || {
+                for ((((score, hits), mean), inv_std), rows) in
+                    scores.iter_mut().zip(&mut *hits).zip(&*means).zip(&*inv_std).zip(&*rows)
+                {
+                    *score = finite((mean - threshold) * inv_std);
+                    *hits = finite(rows * decay.rate(*score));
+                }
+            },
+        );
+        let near = Weighted(bases, hits).sum(|_| 1.0);
+        let is_far = |base: f32| f32::from(base > *middle);
+        let searched = self.searched.iter().zip(&self.searched_rows);
+        let far = Weighted(bases, hits).sum(is_far)
+            + searched
+                .map(|(&at, rows)| is_far(bases[at as usize]) * rows * decay.rate(scores[at as usize]))
+                .sum::<f32>();
+        let at_least =
+            at_least * (Weighted(rows, rows).sum(|_| 1.0) / self.searched_rows.iter().sum::<f32>()).min(1.0);
+        Unseen {
+            near: if near > 0.0 { near.max(at_least) } else { 0.0 },
+            far: if *is_complete { 0.0 } else { far * FAR_SHARE },
+        }
+    }
+
+    /// The share of the last forecast that lies in the lists which are `probed`.
+    pub(super) fn share_of_unseen(&self, probed: impl Fn(u32) -> bool) -> f32 {
+        let hits = self.forecasts.lists.iter().zip(&self.hits);
+        let within: f32 = hits.filter_map(|(&list, hits)| probed(list).then_some(hits)).sum();
+        within / self.hits.iter().sum::<f32>().max(f32::MIN_POSITIVE)
+    }
+
+    /// Searches the lists with the nearest centroids that hold so many `rows`.
+    pub(super) fn take_nearest(&mut self, rows: f32) {
+        self.scores.clone_from(&self.forecasts.bases);
+        self.take(rows, 1.0);
+    }
+
+    /// Searches the lists of the lowest scores, until they hold so many `rows` or this `share` of the forecast hits.
+    pub(super) fn take(&mut self, rows: f32, share: f32) {
+        let mut last =
+            Weighted(&self.scores, &self.forecasts.rows).bound(rows.max(1.0), SLACK).unwrap_or(f32::INFINITY);
+        if share < 1.0 {
+            let hits = Weighted(&self.scores, &self.hits);
+            let (wanted, slack) =
+                (hits.sum(|_| share).max(f32::MIN_POSITIVE), 1.0 + (SLACK - 1.0) * (1.0 - share));
+            if hits.up_to(last) > wanted {
+                last = last.min(hits.bound(wanted, slack).unwrap_or(last));
+            }
+        }
+        let (mut len, rows) = (self.searched.len(), &mut self.forecasts.rows);
+        self.searched.resize(rows.len() + 1, 0);
+        for ((place, &score), &rows) in (0..).zip(&self.scores).zip(&*rows) {
+            self.searched[len] = place;
+            len += usize::from((score <= last) & (rows > 0.0));
+        }
+        self.searched.truncate(len);
+        let new = &self.searched[self.searched_rows.len()..];
+        self.searched_rows.extend(new.iter().map(|&place| std::mem::take(&mut rows[place as usize])));
+    }
+}
