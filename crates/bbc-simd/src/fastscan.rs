@@ -264,29 +264,13 @@ pub fn scan<const N: usize>(
 /// The blocks whose sums wait for their rows to be appended. Those of four seekers take 8 KB.
 const STRETCH_BLOCKS: usize = 32;
 
-/// The line `weight * sum + offset`, for the sums of a LUT.
-#[derive(Clone, Copy)]
-struct Line {
-    weight: f32,
-    offset: f32,
-}
-
-impl Line {
-    /// `known + scale * line(sums)`.
-    #[inline(always)]
-    fn apply<L: Lanes>(self, lanes: L, sums: L::Floats, scale: L::Floats, known: L::Floats) -> L::Floats {
-        lanes.mul_add(lanes.mul_add(sums, lanes.splat(self.weight), lanes.splat(self.offset)), scale, known)
-    }
-}
-
-/// A seeker's numbers, as the loop takes them.
+/// A seeker's numbers, as the first step takes them. A row is kept if
+/// `bias_weight * bias + scale * (sum_weight * sum + offset)` is at most `room`.
 #[derive(Clone, Copy)]
 struct Terms {
-    /// The dot product's part of an estimate, and that less the margin.
-    estimate: Line,
-    lowest: Line,
     bias_weight: f32,
-    /// The limit, less the base.
+    sum_weight: f32,
+    offset: f32,
     room: f32,
     /// The lanes that are kept whatever they hold.
     always: u16,
@@ -311,11 +295,10 @@ fn scan_blocks<L: Lanes, const N: usize>(
     let code_lines = seekers[0].lut.lines.len();
     let luts = seekers.each_ref().map(|seeker| &seeker.lut.lines()[..code_lines]);
     let terms = seekers.each_ref().map(|&Seeker { lut, estimator, limit, margin, .. }| {
-        let weight = estimator.dot_weight * lut.unit();
-        let estimate = Line { weight, offset: -weight * lut.middle() };
+        let sum_weight = estimator.dot_weight * lut.unit();
         Terms {
-            estimate,
-            lowest: Line { weight, offset: estimate.offset - margin * estimator.deviation },
+            sum_weight,
+            offset: -sum_weight * lut.middle() - margin * estimator.deviation,
             bias_weight: estimator.bias_weight,
             room: limit - estimator.base,
             always: if limit == f32::INFINITY { u16::MAX } else { 0 },
@@ -350,8 +333,8 @@ fn scan_blocks<L: Lanes, const N: usize>(
             for seeker in 0..N {
                 let (found, terms) = (lanes.to_floats(found[seeker]), &terms[seeker]);
                 sums[seeker][block].write(found);
-                let lowest =
-                    terms.lowest.apply(lanes, found, scale, lanes.mul(bias, lanes.splat(terms.bias_weight)));
+                let dots = lanes.mul_add(found, lanes.splat(terms.sum_weight), lanes.splat(terms.offset));
+                let lowest = lanes.mul_add(dots, scale, lanes.mul(bias, lanes.splat(terms.bias_weight)));
                 let near = (lanes.at_most(lowest, lanes.splat(terms.room)) | terms.always) & wanted;
                 marked[seeker][counts[seeker] % STRETCH_BLOCKS] = Marked { block: block as u16, lanes: near };
                 counts[seeker] += usize::from(near != 0);
@@ -359,13 +342,15 @@ fn scan_blocks<L: Lanes, const N: usize>(
         }
         for (number, seeker) in seekers.iter_mut().enumerate().filter(|&(number, _)| counts[number] > 0) {
             let Estimator { base, bias_weight, deviation, .. } = seeker.estimator;
+            let middle = lanes.splat(seeker.lut.middle());
             let mut kept = seeker.kept.appender(counts[number] * BLOCK_ROWS);
             for &Marked { block, lanes: near } in &marked[number][..counts[number]] {
                 let (bias, scale) = lanes.load_bf16_pairs(&stretch[usize::from(block) * (1 + code_lines)]);
                 // SAFETY: a block is marked only after its sums have been written.
                 let found = unsafe { sums[number][usize::from(block) % STRETCH_BLOCKS].assume_init() };
                 let known = lanes.mul_add(bias, lanes.splat(bias_weight), lanes.splat(base));
-                let estimates = terms[number].estimate.apply(lanes, found, scale, known);
+                let products = lanes.mul(lanes.sub(found, middle), scale);
+                let estimates = lanes.mul_add(products, lanes.splat(terms[number].sum_weight), known);
                 let rows = lanes.count_from(first_row.wrapping_add(u32::from(block) * BLOCK_ROWS as u32));
                 kept.push(lanes, near, [estimates, lanes.mul(scale, lanes.splat(deviation)), rows]);
             }

@@ -171,7 +171,9 @@ impl<'a, W: Write> SectionWriter<'a, W> {
         W: Seek,
     {
         out.seek(SeekFrom::Start(offset))?;
-        let section = Section { name: name.to_owned(), required: true, offset, bytes: 0, checksum: 0 };
+        // A reader that does not know the calibration only searches a little otherwise.
+        let required = name != names::CALIBRATION;
+        let section = Section { name: name.to_owned(), required, offset, bytes: 0, checksum: 0 };
         Ok(Self { out, section, hasher: crc32fast::Hasher::new() })
     }
 

@@ -2,8 +2,8 @@
 
 mod common;
 
-use bbc::internal::{scratch_bytes, with_memory};
-use bbc::{AddOptions, BuildOptions, Index, Metric, SearchOptions, Store, Vectors};
+use bbc::internal::{release_scratch, scratch_bytes, with_memory};
+use bbc::{AddOptions, BuildOptions, Index, Metric, RangeOptions, SearchOptions, Store, Vectors};
 use common::{build, embeddings};
 
 const DIM: usize = 40;
@@ -62,11 +62,40 @@ fn one_large_query_is_the_same_on_many_threads() {
 fn equal_rows_that_are_all_candidates_stay_within_the_memory() {
     let index = build(&[1.5; 20_000 * DIM], DIM, &BuildOptions::new());
     let queries = embeddings(60, DIM, 1);
-    let options = with_memory(SearchOptions::top(5).nprobe(1).threads(1), 8 << 20);
-    let found = index.search_batch(Vectors::new(&queries, DIM).unwrap(), &options).unwrap();
-    assert_eq!(found.ids(), [0, 1, 2, 3, 4].repeat(60));
-    // All at once, they would take over 24 MB.
-    assert!((1 << 20..12 << 20).contains(&scratch_bytes(&index)), "{}", scratch_bytes(&index));
+    for options in
+        [SearchOptions::top(5).nprobe(1), SearchOptions::top(1_000), SearchOptions::top(5).recall(1.0)]
+    {
+        release_scratch(&index);
+        let options = with_memory(options.threads(1), 4 << 20);
+        let found = index.search_batch(Vectors::new(&queries, DIM).unwrap(), &options).unwrap();
+        assert_eq!(found.ids(), Vec::from_iter(0..found.k() as i64).repeat(60));
+        // All at once, they would take over 9 MB.
+        assert!((1 << 20..8 << 20).contains(&scratch_bytes(&index)), "{}", scratch_bytes(&index));
+    }
+}
+
+#[test]
+fn scratch_follows_the_work_and_not_the_index_or_the_threads() {
+    let (index, queries) =
+        (build(&embeddings(60_000, DIM, 0), DIM, &BuildOptions::new()), embeddings(640, DIM, 1));
+    let queries = Vectors::new(&queries, DIM).unwrap();
+    let scratch_after = |work: &dyn Fn()| {
+        release_scratch(&index);
+        work();
+        scratch_bytes(&index)
+    };
+    let bound = index.search(&queries.values()[..DIM], &SearchOptions::top(20)).unwrap().scores()[19];
+    let near = scratch_after(&|| {
+        drop(index.search_range(&queries.values()[..DIM], &RangeOptions::within(bound)).unwrap())
+    });
+    assert!((1..2 * index.len()).contains(&near), "{near}");
+    let [one, many] = [1, 64].map(|threads| {
+        scratch_after(&|| {
+            drop(index.search_batch(queries, &SearchOptions::top(3_000).threads(threads)).unwrap())
+        })
+    });
+    // Each thread orders results of its own, and all share the candidates.
+    assert!(one > 640 * 3_000 * 8 && (one / 2..one + 64 * 3_000 * 200).contains(&many), "{one} and {many}");
 }
 
 #[test]

@@ -41,7 +41,8 @@ const MAX_TIGHTENING: f64 = 3.0;
 /// Seeds share their nearest rows, which they hardly miss. So their outer rows, where the misses are, make up more of the
 /// set than of any one result.
 pub fn seed_recall(recall: f64, overlap: f64) -> f64 {
-    1.0 - (1.0 - recall) / overlap.sqrt().clamp(1.0, MAX_TIGHTENING)
+    1.0 - (1.0 - recall)
+        / overlap.powf(std::env::var("MP").map_or(0.5, |t| t.parse().unwrap())).clamp(1.0, MAX_TIGHTENING)
 }
 
 struct Miner<'a> {

@@ -7,7 +7,7 @@ use bbc_ivf::internal::ListId;
 use bbc_simd::internal::BLOCK_ROWS;
 use bbc_storage::internal::Slot;
 
-use super::plan::{Goal, MIN_SAMPLED_K, Pilot, Plan, Round};
+use super::plan::{Goal, MIN_MEASURED_K, Pilot, Plan, Round};
 use super::query::Query;
 use super::reader::{Itinerary, Reader, Visit};
 use super::request::{Request, Strategy};
@@ -59,7 +59,7 @@ impl Planner {
                 let (measuring, fixed) = (goal(MEASURING_MISSES, false), goal(FIXED_MISSES, true));
                 let mut lists = Vec::new();
                 self.routing.nearest(request, (query, number), nprobe, &mut lists);
-                let recall = if target.k >= MIN_SAMPLED_K {
+                let recall = if target.k >= MIN_MEASURED_K {
                     self.fly(request, (query, number), measuring, &[])?;
                     let mut sorted = lists.clone();
                     sorted.sort_unstable();

@@ -12,10 +12,13 @@ mod tests;
 mod weighted;
 
 use bbc_ivf::internal::ListId;
-pub(super) use pilot::{Goal, MIN_SAMPLED_K, Pilot, Round};
+pub(super) use pilot::{Goal, Pilot, Round};
 pub(super) use ranking::Forecasts;
 pub(super) use sample::Refined;
 
+/// From this k on, a result carries an estimate of its recall, so the pilot is always a sample. Under it, that takes a budget of
+/// enough misses to count.
+pub(super) const MIN_MEASURED_K: usize = 1000;
 /// Each sample of an exact search takes so many times the rows of the one before. The last costs 1/64 of the search.
 const SAMPLE_GROWTH: usize = 64;
 /// Its cap lies so many standard deviations above the k-th cost that a sample suggests. One query in 30,000 then has to be

@@ -10,29 +10,28 @@ use std::ops::Range;
 
 use bbc_simd::internal::finite;
 
-use super::narrow::{Evidence, ROUNDING, enough, narrow};
+use super::narrow::{Evidence, KEPT_ERRORS, ROUNDING, enough, narrow};
 use super::ranking::{Forecasts, Ranking, Unseen};
 use super::sample::{Refined, Sample};
 use super::weighted::Weighted;
-use super::{Cut, FineError, Plan, Target};
+use super::{Cut, FineError, MIN_MEASURED_K, Plan, Target};
 
 // `sentences` is the hardest real set for recall here, and `floats` for speed. Both are described in `docs/datasets.md`.
 
-/// From this k on, the pilot is a sample, and a result carries an estimate of its recall.
-pub(in crate::search) const MIN_SAMPLED_K: usize = 1000;
 /// A sample is to hold so many hits, which gives a recall of 0.95 a standard error of 0.013. Four times as many save only 2% of
 /// the sweep.
 const HITS: f32 = 300.0;
-/// It takes no more than one row in so many, beyond which it costs as much as the sweep. Only at a high target does it go up
-/// to one in `MIN_PARTS`, so that about `MISSED_HITS` can be left out.
+/// For a smaller k, that would cost as much as the sweep, so it takes one row in `USUAL_PARTS`. It takes more, up to one in
+/// `MIN_PARTS`, where that leaves under `MIN_HITS`, or under `MISSED_HITS` that may be left out.
 const USUAL_PARTS: f32 = 8.0;
 const MIN_PARTS: f32 = 3.0;
-const MISSED_HITS: f32 = 6.0;
+const MIN_HITS: f32 = 120.0;
+const MISSED_HITS: f32 = 5.0;
 /// Beyond the first round, hits are so few that a sample can skip lists, and take one in so many. At k = 100,000 that takes a
 /// third off the pilot's time.
 const MAX_LISTS_PER_VISIT: u32 = 4;
-/// A smaller k is steered by so many neighbours. With 10 or 100, `floats` scans up to a fifth more at k = 10.
-const MIN_DEPTH: f32 = 32.0;
+/// A smaller k is steered by so many neighbours. From 16 to 64, the work at k = 10 changes by a tenth.
+const MIN_DEPTH: f32 = 24.0;
 /// Whole lists say little about the others until there are so many, or an eighth of all. With 4, `tokens` loses 0.005 of recall.
 const MIN_LISTS: usize = 10;
 /// The first forecasts are for so many lists times the root of k. On `floats`, those hold 99% of the neighbours.
@@ -55,9 +54,10 @@ struct Shares {
 }
 
 /// A sample has to see most of what the plan will leave out. With 0.5 unseen, the sweep grows by what the pilot saves.
-const SAMPLED: Shares = Shares { unseen: 0.3, margin: 0.05 };
-/// These add up to more than 1, since only the last round has as tight a cut as is planned, and it holds few of the hits.
-const WHOLE: Shares = Shares { unseen: 0.8, margin: 0.6 };
+const SAMPLED: Shares = Shares { unseen: 0.2, margin: 0.05 };
+/// These add up to more than 1, since only the last round has as tight a cut as is planned. With a margin of 0.6, a query whose
+/// hits are spread over all lists got 0.83 for 0.89.
+const WHOLE: Shares = Shares { unseen: 0.8, margin: 0.35 };
 /// The share for rows that the finer codes put on the wrong side. It costs about 4% more exact scores.
 const FINE_SHARE: f32 = 0.03;
 
@@ -130,8 +130,11 @@ impl Pilot {
     fn parts_for(&self, neighbours: f32) -> u32 {
         let for_misses =
             if self.goal.has_fixed_lists { f32::MAX } else { neighbours * self.goal.misses / MISSED_HITS };
-        let parts = (neighbours / HITS).max(USUAL_PARTS).min(for_misses.max(MIN_PARTS));
-        let parts = if neighbours < MIN_SAMPLED_K as f32 { 1.0 } else { parts.round() };
+        let parts =
+            (neighbours / HITS).max(USUAL_PARTS).min(for_misses).min(neighbours / MIN_HITS).max(MIN_PARTS);
+        let can_sample = neighbours >= MIN_MEASURED_K as f32
+            || !self.goal.has_fixed_lists && for_misses.round() >= MIN_PARTS;
+        let parts = if can_sample { parts.round() } else { 1.0 };
         (parts as u32).checked_shr(2 * self.goal.failures).unwrap_or(0).max(1)
     }
 
@@ -202,8 +205,10 @@ impl Pilot {
         if self.ranking.searched() < MIN_LISTS.min(self.goal.lists / 8) {
             self.ranking.take(rows, 1.0);
         } else if self.unseen > allowed {
-            // Aiming a little beyond saves most queries a last, tiny round.
-            self.ranking.take(rows, 1.0 - (0.8 * allowed - far).max(0.0) / near);
+            // A forecast from far off is too high, since the threshold has yet to fall, so a long step stops short. A short one
+            // aims a little beyond, which saves most queries a last, tiny round.
+            let left = 0.7 * (allowed * self.unseen).sqrt();
+            self.ranking.take(rows, 1.0 - (left - far).max(0.0) / near);
         }
     }
 
@@ -226,7 +231,9 @@ impl Pilot {
             true if self.found >= MIN_DEPTH => self.threshold,
             true => kth(MIN_DEPTH).min(self.cut.limit),
             // A sweep fills the places of the missed with rows beyond the threshold, of which it misses more.
-            false => kth(enough(k, self.sample.typical_weight()) / (1.0 - misses).powi(2)).min(radius),
+            false => {
+                kth(enough(k, self.sample.typical_weight(), KEPT_ERRORS) / (1.0 - misses).powi(3)).min(radius)
+            }
         };
         if limit >= f32::MAX {
             return;
@@ -272,12 +279,13 @@ impl Pilot {
         let scores = self.ranking.score_searched(self.threshold.min(f32::MAX));
         if !is_whole {
             self.sample.set_scores(scores);
+            missed += SAMPLED.margin * budget / 2.0;
             let evidence = Evidence { target, threshold: self.threshold, budget, missed, has_fixed_lists };
             (last_score, missed) = narrow(&mut plan, &mut self.sample, evidence);
         }
         let probed: Vec<_> = (0..scores.len()).filter(|&number| scores[number] <= last_score).collect();
         plan.probes = probed.into_iter().map(|number| self.ranking.probe(number)).collect();
-        let is_measured = self.expected >= MIN_SAMPLED_K as f32;
+        let is_measured = self.expected.max(self.neighbours()) >= MIN_MEASURED_K as f32;
         plan.recall = is_measured.then(|| (1.0 - missed / (self.found + self.unseen)).clamp(0.0, 1.0));
         Some(plan)
     }

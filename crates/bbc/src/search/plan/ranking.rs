@@ -16,8 +16,8 @@ use super::weighted::{Weighted, bisect, rough_exp};
 const USUAL_SLOPE: f32 = 1.702;
 /// The slopes that are believed. `tokens` has about 1.9, `floats` 3, and Gaussian clusters 5.
 const SLOPES: [f32; 2] = [1.0, 7.0];
-/// The usual slope weighs as much as so many hits. With three times as many, `floats` scans half as much again at k = 10.
-const SLOPE_PRIOR: f32 = 4.0;
+/// The usual slope weighs as much as so many hits. With 12, `floats` scans half as much again at k = 10.
+const SLOPE_PRIOR: f32 = 2.5;
 /// The lists left are taken to hold at least this share of the hits of the outer half, in case their sketches say nothing. Without
 /// it, rows of very uneven length get 0.90 for 0.95 at k = 10.
 const MIN_UNSEEN_SHARE: f32 = 0.25;
@@ -164,12 +164,13 @@ impl Ranking {
                 lists.sum(|score| decay.rate(score) * depth(score)) / lists.sum(|score| decay.rate(score));
             found / weight * (forecast - real) * USUAL_SLOPE <= (slope / USUAL_SLOPE - 1.0) * SLOPE_PRIOR
         });
-        // The level is that of the outer half, which says the most about what follows, with one hit's weight for that of all.
+        // The level is that of the outer half, which says the most about what follows, with half a hit's weight for that of all.
         let decay = Decay { origin, slope, level: 1.0 };
         let inner = lists.bound(lists.sum(|_| 0.5), SLACK).unwrap_or(f32::MAX);
         let outer_hits = hits.sum(|score| f32::from(score > inner));
         let outer = lists.sum(|score| if score > inner { decay.rate(score) } else { 0.0 });
-        let level = (outer_hits + weight) / (outer + weight * lists.sum(|score| decay.rate(score)) / found);
+        let prior = weight / 2.0;
+        let level = (outer_hits + prior) / (outer + prior * lists.sum(|score| decay.rate(score)) / found);
         (Decay { level, ..decay }, MIN_UNSEEN_SHARE * outer_hits)
     }
 

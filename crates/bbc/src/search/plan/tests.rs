@@ -61,9 +61,9 @@ fn forecast(count: usize, forecasts: &mut Forecasts) {
 }
 
 /// The plan, and the slots of the candidates that it leads to.
-fn search(rows: &[Row], target: Target, misses: f32, rng: &mut StdRng) -> (Plan, Vec<usize>) {
+fn search(rows: &[Row], goal: Goal, rng: &mut StdRng) -> (Plan, Vec<usize>) {
     let mut pilot = Pilot::default();
-    pilot.start(Goal { target, misses, lists: LISTS, thinning: 1.0, ..Goal::default() }, forecast);
+    pilot.start(goal, forecast);
     let passes = |cut: super::Cut, slot: usize| rows[slot].scanned - cut.margin * STATED_ERROR <= cut.limit;
     let cost =
         |cut: super::Cut, slot: usize| if cut.is_exact { rows[slot].exact } else { rows[slot].refined };
@@ -101,7 +101,10 @@ fn search(rows: &[Row], target: Target, misses: f32, rng: &mut StdRng) -> (Plan,
         true => pilot.candidates().map(|(slot, _)| slot as usize).collect(),
         false => probed.filter(|&slot| passes(plan.cut, slot) && cost(plan.cut, slot) <= plan.cap).collect(),
     };
-    (plan, candidates)
+    match plan.falls_short(goal.target, Vec::len(&candidates)) {
+        true => search(rows, Goal { failures: goal.failures + 1, ..goal }, rng),
+        false => (plan, candidates),
+    }
 }
 
 /// What plans for many queries come to, on average.
@@ -112,6 +115,7 @@ struct Means {
     lists: f32,
     /// The candidates over those that were planned for.
     candidates: f32,
+    /// The plans that fell short.
     short: f32,
     exact: f32,
 }
@@ -123,14 +127,16 @@ fn means(shape: Shape, k: usize, misses: f32, by_radius: bool) -> Means {
     let kth = bbc_collector::kth_smallest(&Vec::from_iter(rows.iter().map(|row| row.exact)), k).unwrap();
     let target = if by_radius { Target { k: rows.len(), radius: kth } } else { Target::top(k) };
     for _ in 0..QUERIES {
-        let (plan, candidates) = search(&rows, target, misses, &mut rng);
+        let (plan, candidates) =
+            search(&rows, Goal { target, misses, lists: LISTS, thinning: 1.0, ..Goal::default() }, &mut rng);
         let share = 1.0 / QUERIES as f32;
         means.recall +=
             share * candidates.iter().filter(|&&slot| rows[slot].exact <= kth).count() as f32 / k as f32;
         means.estimate += share * plan.recall.unwrap_or(f32::NAN);
         means.lists += share * plan.probes.len() as f32;
-        means.candidates += share * candidates.len() as f32 / plan.candidates as f32;
-        means.short += share * f32::from(plan.falls_short(target, candidates.len()));
+        means.candidates +=
+            share * if plan.candidates == 0 { 1.0 } else { candidates.len() as f32 / plan.candidates as f32 };
+        means.short += share * plan.failures as f32;
         means.exact += share * f32::from(plan.cut.is_exact);
     }
     means
@@ -148,7 +154,7 @@ fn a_plan_lands_on_its_target_and_knows_it_however_the_numbers_lie() {
             [(1_500, 0.05, false), (5_000, 0.1, false), (5_000, 0.01, false), (3_000, 0.05, true)]
         {
             let means = means(shape, k, misses, by_radius);
-            assert!((-0.008..0.025).contains(&(means.recall - (1.0 - misses))), "{k}, {misses}: {means:?}");
+            assert!((-0.008..0.04).contains(&(means.recall - (1.0 - misses))), "{k}, {misses}: {means:?}");
             assert!((means.estimate - means.recall).abs() < 0.02, "{k}, {misses}: {means:?}");
             assert!(
                 (0.9..1.15).contains(&means.candidates) && means.short < 0.05,
@@ -159,9 +165,9 @@ fn a_plan_lands_on_its_target_and_knows_it_however_the_numbers_lie() {
 }
 
 #[test]
-fn the_order_of_a_lists_rows_adds_luck_but_no_bias() {
+fn the_order_of_a_lists_rows_makes_plans_fall_short_but_keeps_the_recall() {
     let means = means(Shape { is_sorted: true, ..HONEST }, 5_000, 0.05, false);
-    assert!(means.recall > 0.93, "{means:?}");
+    assert!(means.recall > 0.94 && means.short > 0.0, "{means:?}");
 }
 
 #[test]
