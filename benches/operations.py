@@ -77,6 +77,18 @@ def batch(data: Any, build: Build) -> None:
     print(f"k = 100: a batch of {len(many)} is {10 * single / one:.2f} x single calls")
 
 
+def many_threads(data: Any, build: Build) -> None:
+    """More threads than cores add no speed, but would add CPU time if they shared fewer reads."""
+    index = build(data)
+    for k in (K, 10 * K):
+        for threads in (1, 2, 64):
+            before, start = reset_peak(), resource.getrusage(resource.RUSAGE_SELF).ru_utime
+            index.search(data.batch, k, threads=threads)
+            took = (resource.getrusage(resource.RUSAGE_SELF).ru_utime - start) * 1000 / len(data.batch)
+            peak = megabytes("VmHWM") - before - 12 * len(data.batch) * k / 1e6
+            print(f"k = {k}, {threads} threads: {took:.2f} ms of user time a query, {peak:.0f} MB", flush=True)
+
+
 def memory(data: Any, build: Build) -> None:
     """The resident memory of batches beyond their results."""
     index = build(data)
@@ -279,6 +291,7 @@ def beyond_memory(data: Any, _: Build) -> None:
 MEASUREMENTS: dict[str, Callable[[Any, Build], None]] = {
     "recall": recalls,
     "batch": batch,
+    "threads": many_threads,
     "memory": memory,
     "mine": mining,
     "exclude": exclusions,

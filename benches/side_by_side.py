@@ -8,6 +8,7 @@ The folder holds base.npy and query.npy. Ground truth, the peers' indexes and th
 settings are cached in its cache/ folder; bbc is built and tuned afresh on every run.
 A peer starts from its entry in settings.json, and is tuned only if that misses the recall.
 A system's time is the median of rounds that take all systems in turn. Metric: L2.
+With --batch, a peer gets the better of one call for all queries and a call for each.
 `gemm` is exact search as people write it with NumPy: a matrix product, then the top k.
 `--measure` times other things than single searches: see operations.py.
 """
@@ -310,6 +311,8 @@ def compare(
         for _ in range(rounds):
             for name, samples in times.items():
                 took, found = timed(systems[name], data, k, settings[name] or [], batch)
+                if batch and name != "gemm" and not name.startswith("bbc"):
+                    took = min(took, timed(systems[name], data, k, settings[name] or [], batch=False)[0])
                 samples.append(took)
                 recalls[name] = data.recall(found, k)
         for name in names:

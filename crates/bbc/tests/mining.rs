@@ -89,6 +89,23 @@ fn mining_meets_its_target_for_seeds_apart_alike_and_foreign_on_any_threads() {
 }
 
 #[test]
+fn seeds_that_are_enough_for_an_audit_keep_the_target() {
+    let index = build(&embeddings(30_000, DIM, 1), DIM, &BuildOptions::new());
+    let apart = embeddings(1_000, DIM, 2);
+    let alike = apart.iter().enumerate().map(|(at, value)| apart[at % DIM] + 0.5 * value).collect();
+    let foreign = apart.iter().rev().map(|value| 2.0 * value).collect();
+    for values in [apart, alike, foreign] {
+        for by in [MineBy::Rank, MineBy::Score] {
+            let (seeds, options) = (Vectors::new(&values, DIM).unwrap(), MineOptions::top(12_000).by(by));
+            let [found, truth] =
+                [0.9, 1.0].map(|recall| index.mine(seeds, &options.clone().recall(recall)).unwrap());
+            let recall = share(found.ids(), &truth.ids().iter().copied().collect());
+            assert!(recall >= 0.89, "by {by}: {recall}");
+        }
+    }
+}
+
+#[test]
 fn seeds_are_searched_little_further_than_the_set_needs() {
     let index = build(&embeddings(30_000, DIM, 1), DIM, &BuildOptions::new());
     let apart = embeddings(1_000, DIM, 2);

@@ -4,7 +4,9 @@
 //! and every result goes straight into the rows' `places`. After each stage, a `forecast` says where the n-th row will end
 //! up, and the next stage searches only that far. Forecasts lean to the deep side, so the limit mostly falls. When it has to
 //! rise, a few *scouts* go further to find a new one, and the seeds that fell short of that are searched again.
+//! Among many seeds, an `audit` of a few says how many misses each can really be allowed.
 
+mod audit;
 mod forecast;
 mod places;
 
@@ -29,7 +31,7 @@ const SCOUTS: usize = 8;
 const SCOUT_RESERVE: f64 = 1.5;
 /// A forecast of a smaller share of the rows says little about how far there is to go.
 const MIN_SHARE: f64 = 0.125;
-/// Fewer rows are no quicker to find.
+/// Fewer rows say too little about where the others end.
 const MIN_SCOUT_ROWS: usize = 128;
 /// A census holds about so many rows.
 const CENSUS_ROWS: f64 = 32_768.0;
@@ -41,8 +43,7 @@ const MAX_TIGHTENING: f64 = 3.0;
 /// Seeds share their nearest rows, which they hardly miss. So their outer rows, where the misses are, make up more of the
 /// set than of any one result.
 pub fn seed_recall(recall: f64, overlap: f64) -> f64 {
-    1.0 - (1.0 - recall)
-        / overlap.powf(std::env::var("MP").map_or(0.5, |t| t.parse().unwrap())).clamp(1.0, MAX_TIGHTENING)
+    1.0 - (1.0 - recall) / overlap.sqrt().clamp(1.0, MAX_TIGHTENING)
 }
 
 struct Miner<'a> {
@@ -112,6 +113,8 @@ impl Miner<'_> {
         self.options.work.progress.begin("mining", count);
         let mut stage = 0..count.min(SCOUTS);
         let mut limit = self.scout(&mut seeds[stage.clone()], 2 * self.n / count, count as f64)?;
+        let (mut audited, mut relaxation) =
+            (audit::size(count).filter(|_| self.options.scope.recall < 1.0), 1.0);
         // All seeds up to the end of the stage have reached the limit.
         loop {
             // With all seeds in, only the bound is sure.
@@ -134,8 +137,18 @@ impl Miner<'_> {
                 stage = stage.end..count.min(stage.end + stage.end.min(count.div_ceil(MIN_STAGES)));
                 limit = level;
             }
+            let (target, misses) =
+                (self.target(limit), 1.0 - seed_recall(self.options.scope.recall, overlap));
+            // By then the forecasts have settled.
+            if let Some(size) = audited.take_if(|&mut size| stage.start >= size) {
+                let numbers = Vec::from_iter(seeds[count - size..].iter().map(|seed| seed.number));
+                let search = |counts: Vec<audit::Count<'_>>, target, recall| {
+                    self.run(counts.into_iter(), target, recall)
+                };
+                relaxation = audit::relaxation((self.seeds, &numbers), (target, misses), search)?;
+            }
             let short = seeds[..stage.end].iter_mut().filter(|seed| seed.reach < Some(limit)).collect();
-            self.search(short, self.target(limit), overlap)?;
+            self.search(short, target, 1.0 - (relaxation * misses).min(misses.max(audit::MAX_MISSES)))?;
         }
     }
 
@@ -157,7 +170,8 @@ impl Miner<'_> {
 
     /// Offers the best `rows` of each scout, and returns a level that all of them have reached, at most the bound.
     fn scout(&self, scouts: &mut [Seed], rows: usize, overlap: f64) -> Result<u32> {
-        self.search(scouts.iter_mut().collect(), Target::top(rows.max(MIN_SCOUT_ROWS).min(self.n)), overlap)?;
+        let target = Target::top(rows.max(MIN_SCOUT_ROWS).min(self.n));
+        self.search(scouts.iter_mut().collect(), target, seed_recall(self.options.scope.recall, overlap))?;
         Ok(scouts.iter().filter_map(|seed| seed.reach).fold(self.bound()?, u32::min))
     }
 
@@ -170,12 +184,19 @@ impl Miner<'_> {
     }
 
     /// Offers the rows of these seeds that are within `target`.
-    fn search(&self, seeds: Vec<&mut Seed>, target: Target, overlap: f64) -> Result<()> {
-        let MineOptions { scope, work, .. } = self.options;
-        let recall = seed_recall(scope.recall, overlap);
+    fn search(&self, seeds: Vec<&mut Seed>, target: Target, recall: f64) -> Result<()> {
+        self.run(seeds.into_iter().map(|seed| SeedSink { miner: self, seed }), target, recall)
+    }
+
+    fn run(
+        &self,
+        sinks: impl ExactSizeIterator<Item: Sink> + Send,
+        target: Target,
+        recall: f64,
+    ) -> Result<()> {
+        let work = &self.options.work;
         let request = Request::with_scores((self.data, self.eligible), target, recall, &work.progress);
-        let resources = Resources::new(work, seeds.len(), target.k, MEMORY)?;
-        let sinks = seeds.into_iter().map(|seed| SeedSink { miner: self, seed });
+        let resources = Resources::new(work, sinks.len(), target.k, MEMORY)?;
         search::run(&request, self.scratch, sinks, resources)
     }
 }
