@@ -141,8 +141,9 @@ impl Planner {
                 let blocks = (offset + rows).div_ceil(block) as u32;
                 weight = parts.min(blocks.saturating_mul(round.lists_per_visit));
                 let hash = variant.wrapping_mul(2 * u64::from(probe.list.0) + 1);
-                let part =
-                    ((hash ^ hash >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32) * u64::from(weight) >> 32;
+                let part = (((hash ^ hash >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32)
+                    * u64::from(weight))
+                    >> 32;
                 let [start, end] = [part, part + 1].map(|part| {
                     (block * (part * u64::from(blocks) / u64::from(weight))).saturating_sub(offset).min(rows)
                         as u32

@@ -216,3 +216,17 @@ fn a_quantile_is_the_value_at_which_the_weights_add_up() {
     // 2.5% of normal errors are above 1.96.
     assert!((Weighted(&[0.0; 40], &[1.0; 40]).margin_for(1.0) - 1.96).abs() < 0.1);
 }
+
+#[test]
+fn a_quantile_is_found_among_ties_zeros_and_extremes() {
+    let kinds = [0.0, -0.0, 1e-45, -1e-45, 1.0, -1.0, f32::MAX, f32::MIN, f32::INFINITY, f32::NEG_INFINITY];
+    let mut rng = StdRng::seed_from_u64(5);
+    for _ in 0..2_000 {
+        let len = rng.random_range(1..40);
+        let values: Vec<_> = (0..len).map(|_| kinds[rng.random_range(..kinds.len())]).collect();
+        let mut sorted = values.clone();
+        sorted.sort_by(f32::total_cmp);
+        let rank = rng.random_range(..len);
+        assert_eq!(Weighted(&values, &vec![1.0; len]).quantile(rank as f32 + 1.0), Some(sorted[rank]));
+    }
+}

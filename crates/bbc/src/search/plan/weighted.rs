@@ -76,27 +76,29 @@ impl Weighted<'_> {
                 let keys = self.0.iter().map(|&value| ordered(value));
                 let (mut low, mut high) =
                     keys.fold((u32::MAX, 0), |(low, high), key| (key.min(low), key.max(high)));
-                let (mut limit, mut found, mut steps) = (from_ordered(high), None, 0);
+                // The search is over keys: that of -0 has no float of its own.
+                let (mut key, mut found, mut steps) = (high, None, 0);
                 while low <= high {
+                    let limit = from_ordered(key);
                     let reached = self.fold(
                         #[inline(always)]
                         |value, weight| if value <= limit { weight } else { 0.0 },
                     );
                     if reached < weight {
-                        low = ordered(limit).checked_add(1)?;
-                    } else if reached <= slack * weight || ordered(limit) == low {
+                        low = key.checked_add(1)?;
+                    } else if reached <= slack * weight || key == low {
                         return Some(limit);
                     } else {
-                        (found, high) = (Some(limit), ordered(limit) - 1);
+                        (found, high) = (Some(limit), key - 1);
                     }
                     // Halving the values is quick for most, and halving their bits ends within 32 steps for any.
                     steps += 1;
                     let by_value = ordered(from_ordered(low).midpoint(from_ordered(high)));
-                    limit = from_ordered(if steps < 16 && (low..=high).contains(&by_value) {
+                    key = if steps < 16 && (low..=high).contains(&by_value) {
                         by_value
                     } else {
                         low.midpoint(high)
-                    });
+                    };
                 }
                 found
             },
