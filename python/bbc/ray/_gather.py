@@ -79,6 +79,10 @@ def _merge(parts: list[Neighbors], asked: list[int], k: int, largest: bool) -> t
 
 
 def _recall(parts: list[Neighbors], used: NDArray[np.intp]) -> float:
-    """The estimate for a result that has so many rows of each part. A shard's misses thin out towards its best rows."""
-    misses = sum((1 - part.recall) * rows**2 / len(part.ids) for part, rows in zip(parts, used, strict=True) if rows)
+    """The estimate for a result that has so many rows of each part.
+
+    A shard's misses thin out towards its best rows: on `tokens` and `floats`, about with the square of the share used.
+    """
+    shares = [(part.recall, rows, rows / len(part.ids)) for part, rows in zip(parts, used, strict=True) if rows]
+    misses = sum((1 - recall) * rows * share**2 for recall, rows, share in shares)
     return float(1 - misses / max(used.sum(), 1))

@@ -41,10 +41,10 @@ impl Query {
         Ok(query)
     }
 
-    /// A random number that depends only on the query.
+    /// A random number that depends only on the query's values. Adding 0 makes both zeros the same.
     pub(super) fn seed(&self) -> u64 {
-        let hash =
-            self.vector.iter().fold(0_u64, |hash, value| hash.rotate_left(7) ^ u64::from(value.to_bits()));
+        let bits = self.vector.iter().map(|value| u64::from((value + 0.0).to_bits()));
+        let hash = bits.fold(0_u64, |hash, bits| hash.rotate_left(7) ^ bits);
         hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32
     }
 
