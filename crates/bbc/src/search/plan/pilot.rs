@@ -58,6 +58,9 @@ const SAMPLED: Shares = Shares { unseen: 0.2, margin: 0.05 };
 /// These add up to more than 1, since only the last round has as tight a cut as is planned. With a margin of 0.6, a query whose
 /// hits are spread over all lists got 0.83 for 0.89.
 const WHOLE: Shares = Shares { unseen: 0.8, margin: 0.35 };
+/// A budget of fewer neighbours lies in tails that no hit shows, and real ones are heavier than forecast. So those shares shrink
+/// with it. Otherwise `sentences` gets 0.927 for 0.95 at k = 10, and 0.973 for 0.99.
+const TRUSTED_BUDGET: f32 = 2.4;
 /// The share for rows that the finer codes put on the wrong side. It costs about 4% more exact scores.
 const FINE_SHARE: f32 = 0.03;
 
@@ -144,7 +147,11 @@ impl Pilot {
     }
 
     fn shares(&self) -> Shares {
-        if self.is_whole() { WHOLE } else { SAMPLED }
+        if !self.is_whole() {
+            return SAMPLED;
+        }
+        let trust = (self.goal.misses * self.neighbours().max(MIN_DEPTH) / TRUSTED_BUDGET).min(1.0);
+        Shares { unseen: WHOLE.unseen * trust, margin: WHOLE.margin * trust }
     }
 
     /// Ties can make the hits stand for more than k rows.
