@@ -59,8 +59,8 @@ const SAMPLED: Shares = Shares { unseen: 0.2, margin: 0.05 };
 /// hits are spread over all lists got 0.83 for 0.89.
 const WHOLE: Shares = Shares { unseen: 0.8, margin: 0.35 };
 /// A budget of fewer neighbours lies in tails that no hit shows, and real ones are heavier than forecast. So those shares shrink
-/// with it. Otherwise `sentences` gets 0.927 for 0.95 at k = 10, and 0.973 for 0.99.
-const TRUSTED_BUDGET: f32 = 2.4;
+/// with it. Otherwise `sentences` gets 0.973 for 0.99 at k = 10. The default target just keeps its full shares.
+const TRUSTED_BUDGET: f32 = 1.2;
 /// The share for rows that the finer codes put on the wrong side. It costs about 4% more exact scores.
 const FINE_SHARE: f32 = 0.03;
 
