@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 TURNS = 3
+# Work that has run so long has averaged out the noise that turns are for.
+ENOUGH_SECONDS = 60
 Build = Callable[[Any], Any]
 
 
@@ -16,8 +18,16 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    results = []
+    return seconds(lambda: results.append(work())), results[0]
+
+
 def in_turns(*works: Callable[[], object]) -> list[float]:
-    turns = [[seconds(work) for work in works] for _ in range(TURNS)]
+    """The median seconds of each."""
+    turns: list[list[float]] = []
+    while len(turns) < TURNS and sum(map(sum, turns)) < ENOUGH_SECONDS:
+        turns.append([seconds(work) for work in works])
     return [statistics.median(times) for times in zip(*turns, strict=True)]
 
 

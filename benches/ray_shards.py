@@ -1,4 +1,4 @@
-"""Sets an index in shards on a local Ray against one index: rows sent, CPU time, recall and size."""
+"""Sets an index in shards on a local Ray against one index: rows sent, CPU time, and recall."""
 
 import argparse
 import os
@@ -8,17 +8,15 @@ from pathlib import Path
 
 import bbc
 import numpy as np
+from tables import Rows, figure, publish, times
 
 
-def measure(data: Path, folder: Path, shards: int, ks: list[int], queries: int) -> None:
+def measure(data: Path, folder: Path, shards: int, ks: list[int], queries: int) -> Rows:
     from bbc.ray import ShardedIndex
 
     asked = bbc.read_vectors(data / "query.npy")[:queries]
     single = bbc.Index.build_file(data / "base.npy", folder / "single.bbc")
-    start = time.perf_counter()
     ShardedIndex.build(data / "base.npy", shards=shards, path=folder / "shards").close()
-    size = sum(file.stat().st_size for file in folder.glob("shards/*/*.bbc"))
-    print(f"{single}\n{shards} shards: built in {time.perf_counter() - start:.0f} s, {size / len(single):.0f} B a row")
 
     with ShardedIndex.open(folder / "shards", threads=1) as sharded:
         for k in ks:
@@ -30,17 +28,16 @@ def measure(data: Path, folder: Path, shards: int, ks: list[int], queries: int) 
             summed = after.shard_seconds - before.shard_seconds
             single.search(asked, k)
             start = time.process_time()
-            expected = [single.search(query, k, threads=1).ids for query in asked]
+            for query in asked:
+                single.search(query, k, threads=1)
             alone = time.process_time() - start
-
-            recalls = [np.mean([np.isin(*pair) for pair in zip(truth, ids, strict=True)]) for ids in (found, expected)]
-            ms = 1e3 / len(asked)
-            print(
-                f"k = {k:,}: {(after.rows - before.rows) / len(asked) / k:.3f} k rows sent, "
-                f"{(after.requests - before.requests) / len(asked):.2f} requests; "
-                f"shards {summed * ms:.2f} ms summed, one index {alone * ms:.2f} ms, ratio {summed / alone:.2f}; "
-                f"{wall * ms:.1f} ms at the driver; recall {recalls[0]:.3f}, one index {recalls[1]:.3f}"
-            )
+            yield {
+                "k": f"{k:,}",
+                "Rows sent": f"{(after.rows - before.rows) / len(asked) / k:.2f} k",
+                "CPU time over one index's": times(summed / alone),
+                "At the driver, ms": figure(1000 * wall / len(asked)),
+                "Recall": f"{np.mean([np.isin(*pair) for pair in zip(truth, found, strict=True)]):.3f}",
+            }
 
 
 def main() -> None:
@@ -49,6 +46,7 @@ def main() -> None:
     parser.add_argument("--shards", type=int, default=8)
     parser.add_argument("-k", type=int, nargs="+", default=[10_000, 100_000])
     parser.add_argument("--queries", type=int, default=100)
+    parser.add_argument("--json", type=Path, help="also write the rows here")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         # Keep Ray on loopback and from cloud metadata addresses; docs/ray.md explains how.
@@ -58,7 +56,8 @@ def main() -> None:
 
         ray.init(address="local", include_dashboard=False)
         try:
-            measure(arguments.data, Path(folder), arguments.shards, arguments.k, arguments.queries)
+            rows = measure(arguments.data, Path(folder), arguments.shards, arguments.k, arguments.queries)
+            publish(rows, arguments.json)
         finally:
             ray.shutdown()
 

@@ -1,16 +1,15 @@
 """The measurements of mining, exclusions and text ids."""
 
-import tempfile
-import time
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from gauges import Build, in_turns, megabytes, reset_peak, seconds
+from gauges import Build, in_turns, timed
+from tables import Rows, figure, times
 
-SEEDS = 10_000
-MINED = 1_000_000
+SEEDS = 3_000
+MINED = 300_000
+NAMED = 1_000_000
 BLOCK_ROWS = 20_000_000
 
 
@@ -32,55 +31,44 @@ def mine_by_doubling(index: Any, seeds: Any, n: int, by: str) -> Any:
     return chosen[np.argsort(best[chosen])]
 
 
-def mining(data: Any, build: Build) -> None:
-    """Seeds from all over the rows, seeds from one twentieth of them, and the data set's queries."""
+def mining(data: Any, build: Build) -> Rows:
+    """Seconds, the recall, and the speed over searching with a doubling k."""
     index, rng = build(data), np.random.default_rng(0)
     near = index.search_ids(data.base[0], len(index) // 20)
     kinds = {
-        "apart": (data.base[np.sort(rng.choice(len(index), SEEDS, replace=False))], MINED),
-        "overlapping": (data.base[np.sort(rng.choice(near, SEEDS, replace=False))], MINED // 4),
-        "queries": (data.batch, MINED // 4),
+        "rows from all over": (data.base[np.sort(rng.choice(len(index), SEEDS, replace=False))], MINED),
+        "rows from one twentieth": (data.base[np.sort(rng.choice(near, SEEDS, replace=False))], MINED // 2),
+        "queries": (data.batch, MINED),
     }
-    for kind, (seeds, n) in kinds.items():
+    for number, (kind, (seeds, n)) in enumerate(kinds.items()):
+        row = {"Seeds": f"{len(seeds):,} {kind}", "n": f"{n:,}"}
         for by in ("rank", "score"):
-            before, start = reset_peak(), time.perf_counter()
-            mined = index.mine(seeds, n, by=by, threads=1)
-            took, peak = time.perf_counter() - start, megabytes("VmHWM") - before
-            start = time.perf_counter()
-            doubled = mine_by_doubling(index, seeds, n, by)
-            theirs = time.perf_counter() - start
-            path = data.cached(f"mined-{kind}-{by}.npy")
-            if not path.exists():
-                np.save(path, index.mine(seeds, n, by=by, recall=1.0).ids)
-            recalls = [np.isin(ids, np.load(path)).mean() for ids in (mined.ids, doubled)]
-            print(
-                f"{len(seeds)} {kind}, n = {n}, by {by}: {took:.1f} s, {peak:.0f} MB, recall {recalls[0]:.3f}", end=""
-            )
-            print(f"; doubling {theirs:.1f} s, recall {recalls[1]:.3f}: {theirs / took:.1f} x", flush=True)
+            mine = partial(index.mine, seeds, n, by=by)
+            truth = data.array(f"mined-{number}-{by}-{n}.npy", lambda: mine(recall=1.0).ids)  # noqa: B023
+            took, mined = timed(partial(mine, threads=1))
+            theirs, _ = timed(partial(mine_by_doubling, index, seeds, n, by))
+            row[f"By {by}"] = f"{figure(took)} ({np.isin(mined.ids, truth).mean():.3f}), {times(theirs / took)}"
+        yield row
 
 
-def exclusions(data: Any, build: Build) -> None:
-    """1,000 exclusions a query: its nearest rows, or random ones."""
+def exclusions(data: Any, build: Build) -> Rows:
+    """The time with 1,000 exclusions a query, over that without."""
     index, queries = build(data), data.batch
     nearest = index.search_ids(queries, 1_000)
     scattered = np.random.default_rng(0).integers(len(index), size=nearest.shape)
     for k in (5_000, 10_000):
         search = partial(index.search, queries, k, threads=1)
         plain, near, far = in_turns(*(partial(search, exclude=seen) for seen in (None, nearest, scattered)))
-        print(f"k = {k}: without the nearest {near / plain:.2f} x the time, without random rows {far / plain:.2f} x")
+        yield {"k": f"{k:,}", "The nearest rows": times(near / plain), "Random rows": times(far / plain)}
 
 
-def text_ids(data: Any, build: Build) -> None:
-    """Ids of 40 bytes, and results of a million rows."""
+def text_ids(data: Any, build: Build) -> Rows:
+    """Milliseconds for results of a million rows, with ids of 40 bytes."""
     import bbc
 
-    numbered, names = build(data), [f"https://example.org/documents/{row:010}" for row in range(len(data.base))]
-    with tempfile.TemporaryDirectory(dir=data.cached("")) as folder:
-        path = Path(folder) / "index.bbc"
-        bbc.Index.build(data.base, ids=names).save(path)
-        print(f"mapped open: {1000 * in_turns(lambda: bbc.Index.open(path))[0]:.1f} ms")
-        named = bbc.Index.open(path, mmap=False)
-    print(f"the first call that takes a text id: {1000 * seconds(partial(named.get, names[0])):.0f} ms")
-    for label, queries, k in [("one query", data.batch[0], MINED), ("100 queries", data.batch[:100], MINED // 100)]:
-        integers, texts = in_turns(*(partial(each.search, queries, k, threads=1) for each in (numbered, named)))
-        print(f"{label}: {1000 * integers:.0f} ms with integers, {1000 * texts:.0f} ms with text")
+    names = [f"https://example.org/documents/{row:010}" for row in range(len(data.base))]
+    indexes = build(data), bbc.Index.build(data.base, ids=names)
+    for count in 1, 100:
+        searches = (partial(index.search, data.batch[:count], NAMED // count, threads=1) for index in indexes)
+        integers, texts = in_turns(*searches)
+        yield {"Queries": f"{count}", "Integers": figure(1000 * integers), "Text": figure(1000 * texts)}

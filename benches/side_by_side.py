@@ -2,12 +2,12 @@
 """Time large-k search systems side by side, each tuned to the same recall, on one thread.
 
     cargo xtask compare tokens -k 10000 --systems bbc bbc-ids faiss-pq scann
-    cargo xtask compare tokens --measure batch open filter change build
+    cargo xtask compare tokens --measure threads open filter change build
 
 The folder holds base.npy and query.npy. Ground truth, the peers' indexes and their tuned
 settings are cached in its cache/ folder; bbc is built and tuned afresh on every run.
-A peer starts from its entry in settings.json, and is tuned only if that misses the recall.
-A system's time is the median of rounds that take all systems in turn. Metric: L2.
+A peer starts from its entry in settings.json, and only its probes are tuned if that misses the recall.
+A system's time is the median of rounds that take all systems in turn, until a minute has passed. Metric: L2.
 With --batch, a peer gets the better of one call for all queries and a call for each.
 `gemm` is exact search as people write it with NumPy: a matrix product, then the top k.
 `--measure` times other things than single searches: see operations.py.
@@ -19,14 +19,16 @@ import json
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import faiss
 import numpy as np
+from gauges import ENOUGH_SECONDS
 from operations import MEASUREMENTS
+from tables import publish
 
 Array = Any  # Faiss and ScaNN have no types for what they return.
 
@@ -68,6 +70,10 @@ class Data:
     def cached(self, name: str) -> Path:
         (self.folder / "cache").mkdir(exist_ok=True)
         return self.folder / "cache" / name
+
+    def known(self, name: str) -> Any:
+        """A peer's setting from an earlier tuning, if there is one."""
+        return json.loads(Path(__file__).with_name("settings.json").read_text()).get(f"{self.folder.name} {name}")
 
     def array(self, name: str, make: Callable[[], Array]) -> Array:
         if not self.cached(name).exists():
@@ -209,7 +215,11 @@ def gemm_system(data: Data) -> System:
 def bbc_index(data: Data) -> Any:
     import bbc
 
-    return bbc.Index.open(data.index_file, mmap=False) if data.index_file else bbc.Index.build(data.base)
+    if not data.index_file:
+        return bbc.Index.build(data.base)
+    if not data.index_file.exists():
+        bbc.Index.build_file(data.folder / "base.npy", data.index_file)
+    return bbc.Index.open(data.index_file, mmap=False)
 
 
 def bbc_system(data: Data, output: str) -> System:
@@ -251,11 +261,11 @@ def timed(system: System, data: Data, k: int, setting: list[Any], batch: bool) -
     return (time.perf_counter() - start) * 1000 / len(found), found
 
 
-def tune(system: System, data: Data, k: int, target: float) -> list[Any] | None:
+def tune(system: System, data: Data, k: int, target: float, guess: int = 0) -> list[Any] | None:
     """The fastest [param, knob] that reaches the target. A smaller knob never needs a smaller param."""
     max_param = system.max_param or data.lists
     best_ms, best = float("inf"), None
-    low, high = 0, min(max_param, max(8, 8 * k * data.lists // len(data.base)))
+    low, high = 0, min(max_param, guess or max(8, 8 * k * data.lists // len(data.base)))
     for knob in sorted(system.knobs, reverse=True):
         if knob and knob > 3 and knob * k > MAX_SPARE_CANDIDATES:
             continue
@@ -286,11 +296,11 @@ def setting_for(name: str, system: System, data: Data, k: int, target: float) ->
         return tune(system, data, k, target)
     path = data.cached(f"{name}-k{k}-r{target}.json")
     if not path.exists():
-        known = json.loads(Path(__file__).with_name("settings.json").read_text())
-        setting = known.get(f"{data.folder.name} {path.stem}")
-        recall = setting and data.recall(system.search(data.queries, k, *setting), k)
-        if not (recall and target <= recall <= target + OVERSHOOT):
+        setting = data.known(path.stem)
+        if not setting:
             setting = tune(system, data, k, target)
+        elif not target <= data.recall(system.search(data.queries, k, *setting), k) <= target + OVERSHOOT:
+            setting = tune(replace(system, knobs=(setting[1],)), data, k, target, guess=setting[0] * 11 // 10)
         path.write_text(json.dumps(setting))
     cached: list[Any] | None = json.loads(path.read_text())
     return cached
@@ -307,8 +317,8 @@ def compare(
     for target, k in itertools.product(targets, ks):
         settings = {name: setting_for(name, systems[name], data, k, target) for name in names}
         times: dict[str, list[float]] = {name: [] for name in names if settings[name]}
-        recalls = {}
-        for _ in range(rounds):
+        recalls, end = {}, time.perf_counter() + ENOUGH_SECONDS
+        for _ in itertools.takewhile(lambda _: time.perf_counter() < end, range(rounds)):  # noqa: B023
             for name, samples in times.items():
                 took, found = timed(systems[name], data, k, settings[name] or [], batch)
                 if batch and name != "gemm" and not name.startswith("bbc"):
@@ -334,13 +344,13 @@ def main() -> None:
     parser.add_argument("--batch", action="store_true", help="pass all 1,000 queries in one call")
     parser.add_argument("--rounds", type=int, default=ROUNDS, help="the times that each system is timed")
     parser.add_argument("--json", type=Path, help="also write the rows here")
-    parser.add_argument("--index", type=Path, help="load bbc's index from this file, in place of building it")
+    parser.add_argument("--index", type=Path, help="load bbc's index from this file, which is built if need be")
     parser.add_argument("--measure", nargs="+", choices=MEASUREMENTS, help="time these, in place of searches")
     args = parser.parse_args()
     data = Data(args.folder, args.index)
-    for name in args.measure or []:
-        MEASUREMENTS[name](data, bbc_index)
-    rows = [] if args.measure else compare(data, args.systems, args.k, args.recall, args.batch, args.rounds)
+    if args.measure:
+        return publish((row for name in args.measure for row in MEASUREMENTS[name](data, bbc_index)), args.json)
+    rows = compare(data, args.systems, args.k, args.recall, args.batch, args.rounds)
     if args.json:
         args.json.write_text(json.dumps(rows, indent=1))
 

@@ -3,6 +3,9 @@
 //! That crate's own search neither prefetches nor scores rows in batches, which would make it a weak baseline
 //! at a large ef. So the links are copied into arrays, and the standard search runs on those, with the storage,
 //! prefetching and distance kernel that re-ranking has.
+//!
+//! The search returns the best k of all rows that it scores, so ef may be below k, where the paper starts at k.
+//! Otherwise its recall could not be lowered to 0.95.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};

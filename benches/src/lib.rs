@@ -9,6 +9,7 @@ pub mod experiments;
 mod hnsw;
 mod lab;
 mod measure;
+mod names;
 pub mod profile;
 mod report;
 mod setting;

@@ -1,4 +1,7 @@
 //! Times settings against each other, on one thread, and evaluates what they find.
+//!
+//! Settings take turns of six queries, on indexes in memory. Quick settings run several times, and each query's best
+//! time counts. Slow work, such as `minimal` and brute force, gets only the first quarter of the queries.
 
 use std::time::{Duration, Instant};
 

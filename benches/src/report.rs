@@ -61,11 +61,6 @@ pub(crate) fn write(path: &Path, text: &str) -> Result<()> {
     fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// The name that an enum's variant has in the JSON files.
-pub(crate) fn name_of(variant: &impl Serialize) -> String {
-    json!(variant).as_str().unwrap_or_default().to_owned()
-}
-
 /// A number with three significant digits, or more if it is whole.
 pub(crate) fn figure(value: f64) -> String {
     if !value.is_normal() {

@@ -37,7 +37,7 @@ impl Pipeline {
 
 impl fmt::Display for Pipeline {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(&crate::report::name_of(self))
+        formatter.pad(&crate::names::name_of(self))
     }
 }
 

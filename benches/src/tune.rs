@@ -1,4 +1,8 @@
 //! Finds each method's cheapest setting for recall 0.95.
+//!
+//! That is the mean recall on the measured queries, to within 0.0015 where the steps are that fine. `auto` has its
+//! target tuned likewise. `early` and `pq-heap` each get the fastest of several pairs of `nprobe` and `candidates`.
+//! `flat` shares the `nprobe` of `rabitq-heap`, and `minimal` that of `greedy`.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;

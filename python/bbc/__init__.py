@@ -11,23 +11,39 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from ._base import ConflictWarning
+from ._documents import DocumentIndex
 from ._files import read_vectors
 from ._index import Index
-from ._native import VERSION, FormatError, Selection, simd_backend
+from ._native import VERSION, ConflictError, FormatError, Selection, simd_backend
+from ._results import Duplicates, Mined, Neighbors
 from ._top_k import top_k
-from ._types import Mined, Neighbors
 
-__all__ = ["FormatError", "Index", "Mined", "Neighbors", "Selection", "read_vectors", "simd_backend", "top_k"]
+__all__ = [
+    "ConflictError",
+    "ConflictWarning",
+    "DocumentIndex",
+    "Duplicates",
+    "FormatError",
+    "Index",
+    "Mined",
+    "Neighbors",
+    "Selection",
+    "read_vectors",
+    "simd_backend",
+    "top_k",
+]
 __version__: str = VERSION
 del VERSION
 
 # Pickles name a class by its module, which must outlast any change to the private ones.
-Index.__module__ = Mined.__module__ = Neighbors.__module__ = __name__
+for _class in ConflictWarning, DocumentIndex, Duplicates, Index, Mined, Neighbors:
+    _class.__module__ = __name__
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> ModuleType:
-        """Imports `bbc.ray` on first use, since Ray is optional and slow to load."""
-        if name == "ray":
-            return importlib.import_module(".ray", __name__)
+        """Imports a submodule on first use. Ray is optional, and slow to load."""
+        if name in ("pylate", "ray"):
+            return importlib.import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,9 +8,9 @@ from typing import Any, SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._files import is_table, read_vectors
+from ._files import read_vectors
 from ._native import is_never_coordinate
-from ._types import Floats
+from ._types import Floats, is_table
 
 _FLOAT32 = np.dtype(np.float32)
 _MAX_MAGNITUDE = 1e15

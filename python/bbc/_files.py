@@ -9,22 +9,30 @@ import numpy as np
 
 from . import _native
 from ._ids import id_array
-from ._types import Floats, Ids, StrPath, Table
+from ._progress import Report
+from ._types import Floats, Ids, StrPath, Table, is_table
 
 
-def is_table(source: object) -> bool:
-    """Whether `source` exports to Arrow, and is not a single column, which has one type."""
-    kind = type(source)
-    return hasattr(source, "__arrow_c_stream__") and not (hasattr(kind, "dtype") or hasattr(kind, "type"))
-
-
-def open_files(source: Any, column: str | None, id_column: str | None) -> _native.VectorFiles:
-    """One path, several or a table, as one set of vectors."""
+def open_files(
+    source: Any,
+    column: str | None,
+    id_column: str | None,
+    documents: bool = False,
+    *,
+    beside: StrPath | None = None,
+    report: Report | None = None,
+) -> _native.VectorFiles:
+    """One path, several or a table, as one set of vectors. A stream is copied `beside` that file."""
     if is_table(source):
-        files = _native.VectorFiles.of_table(source.__arrow_c_stream__(), column, id_column)
+        # Those of pyarrow, Polars and pandas that are in memory can tell their size.
+        is_held = any(hasattr(type(source), name) for name in ("nbytes", "estimated_size", "memory_usage"))
+        folder = None if beside is None or is_held else os.path.dirname(os.path.realpath(beside))
+        files = _native.VectorFiles.of_table(
+            source.__arrow_c_stream__(), (column, id_column), documents, folder, report
+        )
     else:
         paths = [source] if isinstance(source, str | bytes | os.PathLike) else source
-        files = _native.VectorFiles([os.fsdecode(path) for path in paths], column, id_column, False)
+        files = _native.VectorFiles([os.fsdecode(path) for path in paths], column, id_column, False, documents)
     for note in files.notes():
         logging.getLogger("bbc").warning(note)
     return files

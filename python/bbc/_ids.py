@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._types import Floats, Ids, IdsLike, Names, Numbers
+from . import _native
+from ._types import Floats, Ids, IdsLike, Names, Numbers, is_table
 
 _INT64 = np.iinfo(np.int64)
 
@@ -16,7 +17,15 @@ def is_text(ids: Ids) -> bool:
 
 
 def id_array(name: str, values: Any) -> Ids:
-    """Integers or strings in an array or any collection, as an array of the same shape."""
+    """Integers or strings in an array or any collection, as an array of the same shape; or those of a table."""
+    if hasattr(type(values), "iloc"):
+        # A data frame of pandas is a matrix of ids, unless it names them.
+        values = values["id"] if "id" in getattr(values, "columns", ()) else values
+    elif is_table(values):
+        try:
+            values = _native.ids_of_table(values.__arrow_c_stream__())
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
     # Left to itself, NumPy would pad all strings to the longest, and turn integers among them into strings.
     array = np.asarray(values, object if isinstance(_first(values), str) else None)
     if array.dtype == object and array.ndim == 0 and _is_group(values):
@@ -83,34 +92,45 @@ def named(numbers: Numbers, names: Names) -> Ids:
     return np.fromiter(texts, object, len(texts))[positions].reshape(numbers.shape)
 
 
-class Exclusions(NamedTuple):
-    """Query `q` leaves out `ids[bounds[q]:bounds[q + 1]]`."""
+class Groups(NamedTuple):
+    """Query `q` has `ids[bounds[q]:bounds[q + 1]]`."""
 
     ids: Ids
     bounds: Numbers
 
+    def native(self) -> tuple[Numbers | list[str], Numbers]:
+        return native(self.ids), self.bounds
 
-def exclusions(values: Any, queries: Floats) -> Exclusions:
-    """From a sparse matrix or one collection of ids for each query; for a single query, also from a flat one."""
+
+def exclusions(values: Any, queries: Floats) -> Groups:
+    """The ids that one vector, or each row of vectors, leaves out."""
+    return groups("exclude", values, len(queries) if queries.ndim == 2 else None)
+
+
+def groups(name: str, values: Any, queries: int | None) -> Groups:
+    """From a sparse matrix or one collection of ids for each query; for a single query, None, also from a flat one."""
     ids: NDArray[Any]
     if hasattr(values, "tocsr"):
         matrix = values.tocsr()
-        ids, bounds = id_array("exclude", matrix.indices), matrix.indptr
+        ids, bounds = id_array(name, matrix.indices), matrix.indptr
     elif not _is_group(values):
-        if queries.ndim == 2:
-            raise TypeError(f"exclude must hold a collection of ids for each query, but is {type(values).__name__}")
-        return exclusions([values], queries)
+        if queries is not None:
+            raise TypeError(f"{name} must hold a collection of ids for each query, but is {type(values).__name__}")
+        return groups(name, [values], queries)
     else:
-        groups = values.to_pylist() if hasattr(values, "to_pylist") else list(values)
-        if queries.ndim == 1 and not (groups and _is_group(groups[0])):
-            groups = [groups]
-        parts = [id_array(f"the exclusions of query {query}", part).ravel() for query, part in enumerate(groups)]
+        if isinstance(values, np.ndarray) and values.dtype != object and values.ndim == 1 and queries is None:
+            values = values[None]
+        each = values.to_pylist() if hasattr(values, "to_pylist") else list(values)
+        if queries is None and not (each and _is_group(each[0])):
+            each = [each]
+        noun = "exclusions" if name == "exclude" else name
+        parts = [id_array(f"the {noun} of query {query}", part).ravel() for query, part in enumerate(each)]
         filled = [part for part in parts if part.size]
         if len(set(map(is_text, filled))) > 1:
-            raise TypeError("exclude must hold only integers or only strings, but it has both")
+            raise TypeError(f"{name} must hold only integers or only strings, but it has both")
         ids = np.concatenate(filled) if filled else np.empty(0, np.int64)
         bounds = np.cumsum([0, *map(len, parts)])
-    count = len(np.atleast_2d(queries))
+    count = 1 if queries is None else queries
     if len(bounds) - 1 != count:
-        raise ValueError(f"exclude has {len(bounds) - 1} collections of ids, but there are {count} queries")
-    return Exclusions(ids, np.asarray(bounds, np.int64))
+        raise ValueError(f"{name} has {len(bounds) - 1} collections of ids, but there are {count} queries")
+    return Groups(ids, np.asarray(bounds, np.int64))

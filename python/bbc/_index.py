@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import operator
-import os
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from . import _convert, _ids, _native
+from ._base import BaseIndex, Filter, build_settings, check_not_source, native_row_ids, open_source, search_scope
 from ._convert import count, optional_count
-from ._files import is_table, open_files, read_all
-from ._native import Selection
+from ._files import read_all
 from ._progress import progress_bar
+from ._results import Duplicates, Mined, Neighbors
 from ._types import (
     ExcludeLike,
     Floats,
@@ -23,27 +21,17 @@ from ._types import (
     Method,
     Metric,
     MineBy,
-    Mined,
-    Neighbors,
     Numbers,
     Quantizer,
     Store,
     StrPath,
     Table,
     VectorsLike,
+    is_table,
 )
 
-Filter: TypeAlias = Selection | IdsLike | None
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_native.before_fork,
-        after_in_parent=lambda: _native.after_fork(in_child=False),
-        after_in_child=lambda: _native.after_fork(in_child=True),
-    )
-
-
-class Index:
+class Index(BaseIndex):
     """Vectors arranged for finding the k nearest, where k may be very large.
 
     Make one with `build`, `build_file` or `open`. Vectors and queries are arrays of any real dtype
@@ -56,18 +44,7 @@ class Index:
     result does not depend on it. `progress` shows a bar; None means on a terminal or in a notebook.
     """
 
-    __slots__ = ("__weakref__", "_inner")
-    _inner: _native.Index
-    _named = staticmethod(_ids.named)
-
-    def __init__(self, *args: object, **kwargs: object) -> None:
-        raise TypeError("make an index with Index.build, Index.build_file or Index.open")
-
-    @classmethod
-    def _wrap(cls, native: _native.Index) -> Index:
-        index = cls.__new__(cls)
-        index._inner = native
-        return index
+    __slots__ = ()
 
     @classmethod
     def build(
@@ -106,7 +83,7 @@ class Index:
         table = _open_table(vectors, column, id_column, ids)
         with progress_bar(progress, "built") as report:
             if table is not None:
-                return cls._wrap(settings.build_files(table, _native_row_ids(ids), None, report))
+                return cls._wrap(settings.build_files(table, native_row_ids(ids), None, report))
             array = _convert.matrix("vectors", vectors)  # type: ignore[arg-type]
             row_ids = _ids.row_ids(ids, len(array))
             if _convert.is_ready(array):
@@ -133,7 +110,8 @@ class Index:
         """Builds from vector files into an index file without holding either in memory, and opens it.
 
         Args:
-            source: Files, folders or a table, as for `read_vectors`.
+            source: Files, folders or a table, as for `read_vectors`. An Arrow stream is read once, into a
+                nameless file beside `path`.
             path: The index file. One that exists is replaced only once the new one is whole.
             column: The column or array that holds the vectors, where a file has several.
             id_column: The column that holds the ids, in place of `ids`.
@@ -141,36 +119,13 @@ class Index:
 
         The other arguments are those of `build`.
         """
-        files = _open_source(source, column, id_column, ids)
-        if not is_table(source) and os.path.exists(path) and any(file.samefile(path) for file in files.paths()):
-            raise ValueError(f"{os.fspath(path)}: the index would replace the vectors that it is built from")
-        settings = build_settings(files.metric() if metric is None else metric, quantizer, store, nlist, seed, threads)
+        settings = build_settings("l2" if metric is None else metric, quantizer, store, nlist, seed, threads)
         with progress_bar(progress, "built") as report:
-            return cls._wrap(settings.build_files(files, _native_row_ids(ids), path, report))
-
-    @classmethod
-    def open(cls, path: StrPath, *, mmap: bool = True, verify: bool = False) -> Index:
-        """Opens a saved index. Its file changes only on `save`.
-
-        Never overwrite or shorten a mapped file in place, as `cp` does: the system then kills the
-        process with SIGBUS. To swap the file, rename another one over it, as `mv` does.
-
-        Args:
-            mmap: Map the file, which opens at once, or load it, which searches faster.
-            verify: Read the whole file and check every checksum.
-
-        Raises:
-            FormatError: If the file is no index, is damaged, or comes from a later version.
-        """
-        return cls._wrap(_native.Index.open(path, bool(mmap), bool(verify)))
-
-    def save(self, path: StrPath) -> None:
-        """Writes the index to a file, which changes in one step or not at all.
-
-        To the path that the index was opened from, it writes about as much as has changed. If another writer
-        has changed that file meanwhile, it is replaced whole.
-        """
-        self._inner.save(path)
+            files = open_source(source, column, id_column, ids, beside=path, report=report)
+            check_not_source(path, source, files)
+            if metric is None:
+                settings = build_settings(files.metric(), quantizer, store, nlist, seed, threads)
+            return cls._wrap(settings.build_files(files, native_row_ids(ids), path, report))
 
     def search(
         self,
@@ -249,12 +204,7 @@ class Index:
         array, scope = _convert.vectors("query", query), search_scope(recall, allow, deny, threads)
         with progress_bar(progress if array.ndim == 2 else False, "searched") as report:
             found, names = self._inner.search_range(array, bound, optional_count("limit", limit), scope, report)
-        ids = [numbers for _, numbers, _ in found]
-        if names is not None and ids:
-            ids = np.split(self._named(names[0], names), np.cumsum(list(map(len, ids[:-1])), dtype=np.intp))
-        results = [
-            Neighbors(scores, own, recall=estimate) for (scores, _, estimate), own in zip(found, ids, strict=True)
-        ]
+        results = self._each(found, names)
         return results if array.ndim == 2 else results[0]
 
     def mine(
@@ -263,6 +213,8 @@ class Index:
         n: int,
         *,
         by: MineBy = "rank",
+        avoid: VectorsLike | None = None,
+        distinct: float | None = None,
         recall: float = 0.95,
         allow: Filter = None,
         deny: Filter = None,
@@ -275,20 +227,53 @@ class Index:
             seeds: One vector, or rows of them.
             by: A row's place is its best `rank` under any seed, so that every seed gets its share;
                 or its best `score`, so that dense regions win.
+            avoid: Negatives. A row counts for a seed only if it scores better against that seed than against all
+                of these. Ranks count only such rows, and there may be fewer than `n`.
+            distinct: A bound. Going down the result, a row within it of an earlier one is passed over.
             recall: The share of the true set to find. 1.0 is exact.
 
         The other arguments are those of `search`.
         """
-        return self._mine(seeds, n, by, search_scope(recall, allow, deny, threads), progress)[0]
-
-    def _mine(
-        self, seeds: VectorsLike, n: int, by: MineBy, scope: _native.Scope, progress: bool | None
-    ) -> tuple[Mined, int]:
-        """Also gives the ranks that the rows span."""
-        array = _convert.vectors("seeds", seeds)
+        array, scope = _convert.vectors("seeds", seeds), search_scope(recall, allow, deny, threads)
+        wanted = count("n", n), by, None if avoid is None else self._negatives(avoid), distinct
         with progress_bar(progress, "mined") as report:
-            numbers, scores, owners, depth, names = self._inner.mine(array, count("n", n), by, scope, report)
-        return Mined(self._named(numbers, names), scores, owners), depth
+            (numbers, scores, owners), names = _native.mine(self._inner, array, wanted, scope, report)
+        return Mined(self._named(numbers, names), scores, owners)
+
+    def _negatives(self, avoid: VectorsLike) -> Floats | None:
+        array = _convert.vectors("avoid", avoid)
+        return array if len(array) else None
+
+    def duplicates(
+        self,
+        bound: float,
+        *,
+        order: IdsLike | None = None,
+        recall: float = 0.95,
+        allow: Filter = None,
+        deny: Filter = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Duplicates:
+        """The rows to drop: going through the rows in order, one is kept unless a kept one is within the bound.
+
+        So there are no chains: if a is near b and b near c, only b goes. Every pair is true.
+
+        Args:
+            bound: The largest squared distance, or the smallest inner product or cosine, of two duplicates.
+            order: The ids to go through first, so that theirs are the copies that stay. The others follow by id.
+            recall: The share of the true duplicates to find. 1.0 compares all pairs.
+
+        The other arguments are those of `search`.
+        """
+        if isinstance(order, set | frozenset):
+            raise TypeError("order must be a sequence of ids, and a set has no order")
+        first = _ids.native(_ids.id_array("order", [] if order is None else order))
+        scope = search_scope(recall, allow, deny, threads)
+        with progress_bar(progress, "compared") as report:
+            (numbers, scores), names = _native.duplicates(self._inner, bound, first, scope, report)
+        ids, originals = self._named(numbers, names).reshape(2, -1)
+        return Duplicates(ids, originals, scores)
 
     def calibrate(self, queries: VectorsLike, *, threads: int | None = None, progress: bool | None = None) -> None:
         """Tunes searches to queries like these, which can make them faster. `save` keeps it."""
@@ -321,15 +306,6 @@ class Index:
         numbers = self._inner.add(array, native_ids, bool(replace), optional_count("threads", threads))
         return numbers if texts is None else texts
 
-    def remove(self, ids: IdsLike, *, threads: int | None = None) -> int:
-        """Removes the rows with these ids, and returns how many there were. Unknown ids are ignored."""
-        return self._inner.remove(_ids.native(_ids.id_array("ids", ids)), optional_count("threads", threads))
-
-    def compact(self, *, threads: int | None = None, progress: bool | None = None) -> None:
-        """Clusters the rows anew, and frees the space of removed ones."""
-        with progress_bar(progress, "compacted") as report:
-            self._inner.compact(optional_count("threads", threads), report)
-
     def get(self, ids: IdsLike) -> Floats:
         """The stored vector of each id (of unit length under `cosine`), along a new last axis.
 
@@ -339,66 +315,21 @@ class Index:
         array = _ids.id_array("ids", ids)
         return self._inner.get(_ids.native(array)).reshape(*array.shape, self.dim)
 
-    def select(self, ids: IdsLike) -> Selection:
-        """Prepares ids to pass as `allow` or `deny` many times. It stays valid when the index changes."""
-        return _native.selection(_ids.native(_ids.id_array("ids", ids)))
-
-    @property
-    def dim(self) -> int:
-        """The length of each vector."""
-        return self._inner.dim
-
-    @property
-    def metric(self) -> Metric:
-        """What "near" means."""
-        return self._inner.metric
-
     @property
     def quantizer(self) -> Quantizer:
         """The codes that a search scans."""
         return self._inner.quantizer
 
     @property
-    def store(self) -> Store:
-        """How the full vectors are kept."""
-        return self._inner.store
-
-    @property
     def nlist(self) -> int:
         """The number of lists, which is the most that `nprobe` can mean."""
         return self._inner.nlist()
-
-    @property
-    def has_text_ids(self) -> bool:
-        """Whether the ids are strings."""
-        return self._inner.has_text_ids()
-
-    def __len__(self) -> int:
-        return self._inner.rows()
 
     def __repr__(self) -> str:
         return (
             f"<bbc.Index: {len(self):,} rows, dim={self.dim}, metric={self.metric!r}, "
             f"quantizer={self.quantizer!r}, store={self.store!r}, nlist={self.nlist}>"
         )
-
-    def __getstate__(self) -> bytes:
-        return self._inner.to_bytes()
-
-    def __setstate__(self, state: bytes) -> None:
-        self._inner = _native.Index.from_bytes(state)
-
-
-def _selection(name: str, ids: Filter) -> Selection | None:
-    if ids is None or isinstance(ids, Selection):
-        return ids
-    return _native.selection(_ids.native(_ids.id_array(name, ids)))
-
-
-def search_scope(recall: float, allow: Filter, deny: Filter, threads: int | None) -> _native.Scope:
-    return _native.Scope(
-        recall, _selection("allow", allow), _selection("deny", deny), optional_count("threads", threads)
-    )
 
 
 def _request(
@@ -413,18 +344,11 @@ def _search(
 ) -> Any:
     array, excluded = _convert.vectors("queries", queries), None
     if exclude is not None:
-        ids, bounds = _ids.exclusions(exclude, array)
-        excluded = _ids.native(ids), bounds
+        excluded = _ids.exclusions(exclude, array).native()
     if array.ndim == 1:
         return search(array, request, excluded, None)
     with progress_bar(progress, "searched") as report:
         return search(array, request, excluded, report)
-
-
-def _open_source(source: object, column: str | None, id_column: str | None, ids: object) -> _native.VectorFiles:
-    if ids is not None and id_column is not None:
-        raise ValueError("give ids or id_column, not both")
-    return open_files(source, column, id_column)
 
 
 def _open_table(vectors: object, column: str | None, id_column: str | None, ids: object) -> _native.VectorFiles | None:
@@ -432,24 +356,7 @@ def _open_table(vectors: object, column: str | None, id_column: str | None, ids:
     names_columns = column is not None or id_column is not None
     if names_columns and not is_table(vectors):
         raise TypeError(f"column and id_column need a table, not {type(vectors).__name__}")
-    return _open_source(vectors, column, id_column, ids) if names_columns or _convert.needs_reader(vectors) else None
-
-
-def _native_row_ids(values: IdsLike | None) -> Numbers | list[str] | None:
-    ids = _ids.row_ids(values, None)
-    return None if ids is None else _ids.native(ids)
-
-
-def build_settings(
-    metric: str, quantizer: str, store: str, nlist: int | None, seed: int, threads: int | None
-) -> _native.BuildSettings:
-    """Checks the arguments that every kind of build has."""
-    count("seed", seed)
-    if operator.index(seed) >= 2**64:
-        raise ValueError(f"seed must be below 2**64, but is {seed}")
-    return _native.BuildSettings(
-        metric, quantizer, store, optional_count("nlist", nlist), seed, optional_count("threads", threads)
-    )
+    return open_source(vectors, column, id_column, ids) if names_columns or _convert.needs_reader(vectors) else None
 
 
 def _chunks(array: NDArray[Any], ids: Ids | None) -> Iterator[tuple[Floats, Numbers | None, list[str] | None]]:

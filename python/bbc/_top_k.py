@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _convert, _native
-from ._types import Ids, Neighbors
+from ._results import Neighbors
+from ._types import Ids
 
 
 def top_k(scores: ArrayLike, k: int, *, largest: bool = False) -> Neighbors:

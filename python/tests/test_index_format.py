@@ -132,3 +132,24 @@ def test_the_page_is_enough_to_read_a_file(name):
         refined = scale[:, None] * (words + floats(file.fine_steps, -1) * (nibbles - 7.5))
         residuals = (rows - floats(file.centroids, len(lists), -1)[list_of_row]) @ rotate
         assert np.linalg.norm(refined - residuals) < 0.15 * np.linalg.norm(residuals)
+
+
+def test_the_lookups_are_as_described():
+    def hash_of(values):
+        values = np.array(values, np.uint64)
+        for factor in 0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53:
+            values = (values ^ values >> np.uint64(33)) * np.uint64(factor)
+        return values >> np.uint64(32) << np.uint64(32)
+
+    texts = [f"doc/{row}é" for row in range(300)]
+    file = read_file(bbc.Index.build(np.random.default_rng(0).normal(size=(300, 4)), ids=texts).__getstate__())
+    keys = np.frombuffer(file.ids, "<u8")[:300], [zlib.crc32(text.encode()) for text in texts]
+    for section, own in zip((file.id_lookup, file.text_lookup), keys, strict=True):
+        np.testing.assert_array_equal(
+            np.frombuffer(section, "<u8"), np.sort(hash_of(own) | np.arange(300, dtype=np.uint64))
+        )
+
+
+def test_a_reader_that_knows_no_documents_must_refuse_their_file():
+    data = bbc.DocumentIndex.build([np.ones((2, 4))]).__getstate__()
+    assert b"centroid_codes\x01" in data[:3072]

@@ -14,7 +14,9 @@ import pytest
 from snippets import ROOT, blocks, run_page, run_python
 
 
-@pytest.mark.parametrize("page", ["../README.md", "python.md", "faiss.md"])
+@pytest.mark.parametrize(
+    "page", ["../README.md", "curating.md", "documents.md", "recommending.md", "python.md", "faiss.md"]
+)
 def test_the_snippets_of_a_page_run(page, tmp_path):
     run_page(page, tmp_path)
 
@@ -29,12 +31,14 @@ def test_the_commands_of_their_page_run(tmp_path):
 
 def test_the_first_commands_of_the_readme_run(tmp_path):
     (tmp_path / "corpus").mkdir()
-    rows, urls = np.random.default_rng(0).normal(size=(500, 8)), [f"doc/{row}" for row in range(500)]
+    rows, urls = np.random.default_rng(0).normal(size=(500, 32)), [f"doc/{row}" for row in range(500)]
+    rows[-1] = rows[9]
+    np.save(tmp_path / "test.npy", rows[-2])
     pq.write_table(pa.table({"url": urls, "emb": list(rows)}), tmp_path / "corpus" / "0.parquet")
     np.save(tmp_path / "seeds.npy", rows[:3])
     script = f'bbc() {{ "$0" -m bbc "$@"; }}\n{blocks("../README.md", "sh")[0]}'
     subprocess.run(["sh", "-ec", script, sys.executable], cwd=tmp_path, timeout=300, check=True)
-    assert pq.read_table(tmp_path / "subset.parquet")["url"].to_pylist() == urls
+    assert pq.read_table(tmp_path / "subset.parquet")["url"].to_pylist() == urls[:-2]
 
 
 @pytest.mark.parametrize("module", [bbc, inspect.getmodule(bbc.top_k)])
@@ -60,7 +64,7 @@ def test_the_stubs_match_the_native_module(tmp_path):
 
 
 def test_everything_public_has_a_docstring():
-    members = [getattr(bbc.Index, name) for name in vars(bbc.Index) if not name.startswith("_")]
+    members = [getattr(kind, name) for kind in (bbc.Index, bbc.DocumentIndex) for name in dir(kind) if name[0] != "_"]
     assert all(item.__doc__ for item in members + [getattr(bbc, name) for name in bbc.__all__])
 
 

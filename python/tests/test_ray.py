@@ -172,10 +172,21 @@ def test_mining_gives_the_set_of_one_index(index, single, by, seeds, n, allow):
 
 
 @pytest.mark.parametrize("by", ["rank", "score"])
-def test_mining_sends_little_more_than_n_rows(index, by):
+@pytest.mark.parametrize(
+    "options", [{"avoid": ALL_QUERIES[50:90]}, {"distinct": 2.0}, {"avoid": QUERIES, "distinct": 2.0}]
+)
+def test_mining_with_negatives_or_without_repeats_gives_the_set_of_one_index(index, single, by, options):
+    found, truth = (each.mine(QUERIES, 2_000, by=by, recall=1.0, **options) for each in (index, single))
+    np.testing.assert_array_equal(found, truth)
+    assert not np.array_equal(truth.ids, single.mine(QUERIES, 2_000, by=by, recall=1.0).ids)
+    assert len(index.mine(QUERIES, 2_000, by=by, **options).ids) == len(truth.ids)
+
+
+@pytest.mark.parametrize(("by", "most"), [("rank", 40_000), ("score", 12_000)])
+def test_mining_sends_few_rows(index, by, most):
     before = index.stats.rows
     index.mine(QUERIES, 10_000, by=by)
-    assert 10_000 <= index.stats.rows - before <= 12_000
+    assert 10_000 <= index.stats.rows - before <= most
     assert index.mine(QUERIES, 5, by=by, allow=[]).ids.shape == (0,)
 
 

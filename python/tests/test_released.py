@@ -86,7 +86,7 @@ def test_a_changed_signature_is_named(parameters, cause):
 @pytest.mark.parametrize(
     ("owner", "name", "replacement", "cause"),
     [
-        (bbc.Index, "save", None, "save is gone"),
+        (bbc.Index, "mine", None, "mine is gone"),
         (bbc.Index, "nlist", None, "nlist is gone"),
         (bbc.Index, "nlist", lambda self: 1, "nlist is no longer an attribute"),
         (bbc.Index, "open", lambda self, path, *, mmap=True, verify=False: None, "path has moved"),

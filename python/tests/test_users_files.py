@@ -362,3 +362,28 @@ def test_numbers_in_quotes_are_one_vector():
 
 def test_total_may_be_the_last_token():
     read(write("a.txt", lines(lambda row, values: f"{'total' if row == len(X) - 1 else 'word'} {join(values, ' ')}")))
+
+
+@pytest.mark.parametrize("kind", [pa.float32(), pa.float64()])
+@pytest.mark.parametrize("nullable", [True, False])
+def test_lists_of_floats_cross_pages_and_row_groups_beside_other_columns(kind, nullable, tmp_path):
+    rows, path = np.arange(3_000 * 40, dtype=np.float32).reshape(-1, 40), tmp_path / "rows.parquet"
+    lists = pa.field("emb", pa.list_(pa.field("item", kind, nullable)), nullable)
+    schema = pa.schema([("before", pa.list_(kind)), ("id", pa.int64()), lists, ("after", pa.string())])
+
+    def write(vectors):
+        columns = [[[0.5] * (row % 3) for row in range(3_000)], 7 * np.arange(3_000), vectors, ["a"] * 3_000]
+        pq.write_table(pa.table(columns, schema=schema), path, row_group_size=701, data_page_size=999)
+
+    write(rows.tolist())
+    index = bbc.Index.build_file(path, tmp_path / "rows.bbc", id_column="id")
+    np.testing.assert_array_equal(index.get(7 * np.arange(3_000)), rows)
+
+    # The two rows together have the length of two good ones.
+    faults = [([1.0] * 39, [1.0] * 41, "has 39 values"), ([], [1.0] * 80, "has 0 values")]
+    if nullable:
+        faults += [(None, [1.0] * 79, "is null"), ([None] + [1.0] * 39, [1.0] * 40, "holds a null")]
+    for first, second, cause in faults:
+        write([*rows[:1_500].tolist(), first, second, *rows[1_502:].tolist()])
+        with pytest.raises(ValueError, match=f"row 1500: .*{cause}"):
+            bbc.read_vectors(path)

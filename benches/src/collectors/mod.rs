@@ -94,7 +94,7 @@ impl Kind {
 
 impl fmt::Display for Kind {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(&crate::report::name_of(self))
+        formatter.pad(&crate::names::name_of(self))
     }
 }
 

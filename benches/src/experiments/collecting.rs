@@ -1,4 +1,6 @@
 //! Exp-3, Exp-4 and Exp-6: the collectors alone, on recorded RaBitQ estimates.
+//!
+//! Theorem 1 leaves its constants open. They are taken from a normal distribution as wide as the scanned distances.
 
 use std::hint::black_box;
 use std::time::Instant;

@@ -15,7 +15,8 @@ use serde::Serialize;
 use crate::data::{DataOptions, MIN_ROWS};
 use crate::lab::Lab;
 use crate::measure::Point;
-use crate::report::{self, Report, name_of};
+use crate::names::name_of;
+use crate::report::{self, Report};
 use crate::setting::Pipeline;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, ValueEnum)]

@@ -1,4 +1,7 @@
 //! Exp-5 and the time breakdown: where a query's time goes at recall 0.95.
+//!
+//! The clock is read around each batch of exact distances. That inflates the times of `minimal`, whose batches are
+//! single rows, so no ratio of whole queries comes from here.
 
 use anyhow::Result;
 use bbc_eval::internal::plot::{Axis, Panel};

@@ -1,4 +1,7 @@
 //! Counts L1 data misses by running this program again under `perf` or cachegrind.
+//!
+//! Cachegrind runs the AVX2 kernels on one query and does not model prefetching, so its counts compare only with each
+//! other.
 
 use std::ffi::OsString;
 use std::fs;

@@ -2,17 +2,21 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use bbc::{FileSource, Index, SearchOptions, VectorSource, Vectors};
+use anyhow::{Context, Result};
+use bbc::FileSource;
+use bbc::internal::AnyIndex;
 use bbc_io::internal::{IdList, IdOptions, Ids};
 use bbc_io::{ReadOptions, Role, VectorFiles};
+use bbc_storage::internal::folder_of;
 
-use crate::terminal::note;
+use crate::ids::check_one_pipe;
+use crate::queries::Queries;
+use crate::terminal::{note, while_waiting};
 
 /// Rows for an index.
 #[derive(clap::Args)]
 pub(crate) struct RowFiles {
-    /// Vector files or folders, read as one set in natural order (part-2 before part-10)
+    /// Vector files or folders, read as one set in natural order (part-2 before part-10), or - for standard input
     #[arg(required = true)]
     vectors: Vec<PathBuf>,
 
@@ -30,10 +34,12 @@ pub(crate) struct RowFiles {
 }
 
 impl RowFiles {
-    /// For an index with `text_ids`, ids are text even if they look like integers.
-    pub(crate) fn open(&self, text_ids: bool) -> Result<FileSource> {
+    /// A pipe is copied beside the `index`. For one with `text_ids`, ids are text even if they look like integers.
+    pub(crate) fn open(&self, index: &Path, text_ids: bool, documents: bool) -> Result<FileSource> {
+        check_one_pipe(self.vectors.iter().chain(&self.ids).map(PathBuf::as_path))?;
         let options =
-            self.id_column.iter().fold(ReadOptions::new().text_ids(text_ids), ReadOptions::id_column);
+            ReadOptions::new().text_ids(text_ids).documents(documents).pipe_folder(folder_of(index)?);
+        let options = self.id_column.iter().fold(options, ReadOptions::id_column);
         let source = open(&self.vectors, self.column.as_deref(), options)?;
         let Some(path) = &self.ids else { return Ok(source) };
         let list = match text_ids {
@@ -46,6 +52,10 @@ impl RowFiles {
             Ids::Texts(ids) => source.with_text_ids(ids),
         };
         source.with_context(|| path.display().to_string())
+    }
+
+    pub(crate) fn has_ids(&self) -> bool {
+        self.ids.is_some() || self.id_column.is_some()
     }
 
     pub(crate) fn ids_path(&self) -> Option<&Path> {
@@ -77,46 +87,22 @@ pub(crate) struct QueryFile {
 }
 
 impl QueryFile {
-    /// Refuses `others` that would read standard input again, and find it empty.
-    pub(crate) fn check_one_pipe<'a>(&'a self, others: impl Iterator<Item = &'a Path>) -> Result<()> {
-        let paths = others.chain([self.queries.as_path()]);
-        let readers =
-            paths.filter(|path| ["-", "/dev/stdin", "/dev/fd/0"].map(Path::new).contains(path)).count();
-        ensure!(readers < 2, "only one file can come from standard input");
-        Ok(())
+    pub(crate) fn path(&self) -> &Path {
+        &self.queries
     }
 
-    pub(crate) fn open(&self) -> Result<FileSource> {
-        open(
-            std::slice::from_ref(&self.queries),
-            self.column.as_deref(),
-            ReadOptions::new().role(Role::Queries),
-        )
-    }
-
-    /// The values of the first `limit` queries of `source`: at least one, and all fit for `index`.
-    pub(crate) fn read(&self, source: &FileSource, index: &Index, limit: Option<usize>) -> Result<Vec<f32>> {
-        let mut values = Vec::new();
-        let limit = source.files().rows().min(limit.map_or(u64::MAX, |limit| limit as u64));
-        ensure!(limit > 0, "{}: there are no queries or seeds", self.queries.display());
-        let reserved = values.try_reserve_exact((limit as usize).saturating_mul(source.dim()));
-        reserved.with_context(|| self.queries.display().to_string())?;
-        check_queries(source, index, limit, |queries| values.extend_from_slice(queries.values()))?;
-        Ok(values)
+    pub(crate) fn open<'a>(&'a self, index: &AnyIndex) -> Result<Queries<'a>> {
+        open_queries(&self.queries, self.column.as_deref(), index)
     }
 }
 
-/// Has the engine check the first `limit` queries, by a search for no rows, and passes them to `keep`.
-pub(crate) fn check_queries(
-    source: &FileSource,
-    index: &Index,
-    limit: u64,
-    mut keep: impl FnMut(Vectors<'_>),
-) -> bbc::Result<()> {
-    source.for_first_rows(limit, |first_row, queries| {
-        let searched = index.search_ids_batch(queries, &SearchOptions::top(0).threads(1));
-        searched.map(|_| keep(queries)).map_err(|error| source.restate_from(first_row, error))
-    })
+pub(crate) fn open_queries<'a>(
+    path: &'a Path,
+    column: Option<&str>,
+    index: &AnyIndex,
+) -> Result<Queries<'a>> {
+    let options = ReadOptions::new().role(Role::Queries).documents(index.documents().is_some());
+    Ok(Queries::new(path, open(&[path.to_owned()], column, options)?, index))
 }
 
 pub(crate) fn paths(source: &FileSource) -> impl Iterator<Item = &Path> {
@@ -124,7 +110,9 @@ pub(crate) fn paths(source: &FileSource) -> impl Iterator<Item = &Path> {
 }
 
 fn open(paths: &[PathBuf], column: Option<&str>, options: ReadOptions) -> Result<FileSource> {
-    let files = VectorFiles::open(paths, &column.into_iter().fold(options, ReadOptions::column))?;
+    let files = while_waiting("reading", || {
+        VectorFiles::open(paths, &column.into_iter().fold(options, ReadOptions::column))
+    })?;
     files.notes().iter().for_each(note);
     Ok(FileSource::new(files))
 }

@@ -15,6 +15,7 @@ mod input;
 mod interrupt;
 mod lock;
 mod output;
+mod queries;
 mod subset;
 mod terminal;
 mod text;

@@ -6,7 +6,8 @@ use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
-use bbc::{Index, Metric, Mined, Store};
+use bbc::internal::AnyIndex;
+use bbc::{Metric, Mined, Store};
 use bbc_io::internal::{Batch, Corpus, Destination, TableWriter, VectorColumn};
 
 use crate::terminal::{bar, note};
@@ -26,13 +27,13 @@ struct Pairing {
 }
 
 pub(crate) struct Subset<'a> {
-    index: &'a Index,
+    index: &'a AnyIndex,
     corpus: Corpus,
     pairing: Pairing,
 }
 
 impl Pairing {
-    fn numbers(&self, index: &Index, batch: &Batch<'_>, first_row: u64) -> bbc::Result<Vec<Option<i64>>> {
+    fn numbers(&self, index: &AnyIndex, batch: &Batch<'_>, first_row: u64) -> bbc::Result<Vec<Option<i64>>> {
         match &self.id_column {
             Some(column) => ids::numbers(index, batch.ids(column, index.has_text_ids())?),
             None => Ok((first_row as i64..).take(batch.rows()).map(Some).collect()),
@@ -40,11 +41,16 @@ impl Pairing {
     }
 
     /// Whether each of these rows of the batch has the vector that the index holds under its number.
-    fn agreement(&self, index: &Index, batch: &Batch<'_>, pairs: &[(usize, i64)]) -> bbc::Result<Vec<bool>> {
+    fn agreement(
+        &self,
+        index: &AnyIndex,
+        batch: &Batch<'_>,
+        pairs: &[(usize, i64)],
+    ) -> bbc::Result<Vec<bool>> {
         let Some(column) = self.vectors.as_ref().filter(|_| !pairs.is_empty()) else {
             return Ok(vec![true; pairs.len()]);
         };
-        let stored = index.get(&pairs.iter().map(|&(_, number)| number).collect::<Vec<_>>())?;
+        let stored = index.rows()?.get(&pairs.iter().map(|&(_, number)| number).collect::<Vec<_>>())?;
         let (vectors, dim) = (batch.vectors(column)?, index.dim());
         Ok(pairs
             .iter()
@@ -54,21 +60,25 @@ impl Pairing {
     }
 
     /// The sampled rows that are in the index with their vectors, unless those are the fewer.
-    fn evidence(&self, index: &Index, batch: &Batch<'_>, first_row: u64) -> Option<Vec<(usize, i64)>> {
+    fn evidence(&self, index: &AnyIndex, batch: &Batch<'_>, first_row: u64) -> Option<Vec<(usize, i64)>> {
         let (numbers, mut seen) = (self.numbers(index, batch, first_row).ok()?, HashSet::new());
         let known = numbers
             .into_iter()
             .take(SAMPLE_ROWS)
             .enumerate()
             .filter_map(|(row, number)| Some((row, number?)));
-        let mut pairs: Vec<_> = known.filter(|&(_, number)| index.get(&[number]).is_ok()).collect();
+        let mut pairs: Vec<_> = known.filter(|&(_, number)| has_row(index, number)).collect();
         let (known, mut agreement) = (pairs.len(), self.agreement(index, batch, &pairs).ok()?.into_iter());
         pairs.retain(|&(_, number)| agreement.next() == Some(true) && seen.insert(number));
         (2 * pairs.len() > known).then_some(pairs)
     }
 }
 
-fn is_stored_as(index: &Index, vector: &[f32], stored: &[f32]) -> bool {
+fn has_row(index: &AnyIndex, number: i64) -> bool {
+    index.rows().and_then(|index| index.get(&[number])).is_ok()
+}
+
+fn is_stored_as(index: &AnyIndex, vector: &[f32], stored: &[f32]) -> bool {
     let norm = vector.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt();
     let scale = if index.metric() == Metric::Cosine && norm > 0.0 { norm.recip() } else { 1.0 };
     let distance = vector
@@ -84,7 +94,7 @@ fn is_stored_as(index: &Index, vector: &[f32], stored: &[f32]) -> bool {
 
 impl<'a> Subset<'a> {
     /// Refuses a corpus that is plainly not the index's.
-    pub(crate) fn new(index: &'a Index, paths: &[PathBuf], id_column: Option<&str>) -> Result<Self> {
+    pub(crate) fn new(index: &'a AnyIndex, paths: &[PathBuf], id_column: Option<&str>) -> Result<Self> {
         let (corpus, name) = (Corpus::open(paths)?, paths[0].display());
         let (fitting, others): (Vec<_>, Vec<_>) =
             corpus.vector_columns().into_iter().partition(|column| column.dim() == index.dim());
@@ -95,7 +105,7 @@ impl<'a> Subset<'a> {
                 index.dim()
             );
         }
-        let has_row = |number: u64| index.get(&[number as i64]).is_ok();
+        let has_row = |number: u64| has_row(index, number as i64);
         let may_count = !index.has_text_ids()
             && (!fitting.is_empty() || (has_row(corpus.rows().wrapping_sub(1)) && !has_row(corpus.rows())));
         let mut id_columns: Vec<_> = corpus.id_columns(index.has_text_ids()).into_iter().map(Some).collect();

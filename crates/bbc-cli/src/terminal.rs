@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use bbc::Progress;
@@ -35,6 +35,17 @@ fn style(has_total: bool) -> ProgressStyle {
     let template =
         if has_total { "{msg:12} [{bar:40}] {percent:>3}%  {elapsed}" } else { "{msg:12} {elapsed}" };
     ProgressStyle::with_template(template).expect("the templates are valid").progress_chars("=> ")
+}
+
+/// Shows the time that `work` has taken, once that is long enough to notice.
+pub(crate) fn while_waiting<T>(stage: &'static str, work: impl FnOnce() -> T) -> T {
+    let (bar, start) = (bar(stage, 0).with_style(style(false)), Instant::now());
+    let show = |_: &Progress| {
+        if start.elapsed().as_secs() > 0 {
+            bar.tick();
+        }
+    };
+    poll(show, |_| work())
 }
 
 /// Like [`cancellable`], with a bar that follows the work.

@@ -1,5 +1,6 @@
 //! Numbers and tables for people to read.
 
+use bbc::internal::AnyIndex;
 use indicatif::HumanCount;
 
 /// A count with commas between the thousands.
@@ -10,6 +11,11 @@ pub(crate) fn grouped(count: usize) -> String {
 /// A count and its noun, such as "1 row" or "1,000 rows".
 pub(crate) fn rows(count: usize) -> String {
     format!("{} row{}", grouped(count), if count == 1 { "" } else { "s" })
+}
+
+/// The same for what an index holds: rows, or documents.
+pub(crate) fn entries(index: &AnyIndex, count: usize) -> String {
+    rows(count).replace("row", if index.documents().is_some() { "document" } else { "row" })
 }
 
 /// Lines up `rows` under `header`, to the right. A column without any text is left out.

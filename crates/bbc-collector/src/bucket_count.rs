@@ -1,4 +1,7 @@
 //! How many buckets fit the L1 cache: the paper's equation for m.
+//!
+//! The paper's d/M is read as the number of sub-codes, d/4. With 32 KB that gives its m of 56, 80 and 92. For d = 96 it
+//! gives 123, where the paper ran 120.
 
 use std::sync::OnceLock;
 

@@ -1,4 +1,8 @@
 //! The map from a score to its bucket.
+//!
+//! These are the paper's Equations 1, 2 and 6. Equation 6 clamps to [0, m] there, and to the 256 cells here, since its
+//! value is not yet a bucket. As in the paper, buckets have equal depth, and the cost of Equations 4 and 5 is not
+//! minimised.
 
 use bbc_simd::Simd;
 use bbc_simd::internal::{CELLS, cell, cells};

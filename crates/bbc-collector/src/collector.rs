@@ -1,4 +1,12 @@
 //! The result buffer: the paper's Algorithm 1.
+//!
+//! It departs from the paper in these ways:
+//!
+//! - The sample is the first k scores. Below ten million rows, the paper's 5 to 10 nearest lists often hold fewer.
+//! - A score is compared with the upper edge of bucket τ, and only those that pass get a bucket. It is the same test,
+//!   but a scan can apply it in registers.
+//! - `Update` stops at s ≥ k, as the paper's text says. Its listing has s > k.
+//! - `Collect` selects among all kept scores, since none is at hand by bucket. That is about one SIMD pass.
 
 use bbc_simd::Simd;
 use bbc_simd::internal::Labels;

@@ -9,6 +9,10 @@ use crate::ordered::{from_ordered, ordered};
 const PASSES: usize = 3;
 /// A pass takes at most so many bits, so that the ends of most of its runs stay in the L1 cache.
 const MAX_DIGIT_BITS: u32 = 9;
+const DIGITS: usize = 1 << MAX_DIGIT_BITS;
+/// So many items are loaded before any is stored. Where a load may not pass a store whose address is unknown, as on many
+/// cloud machines, a pass would otherwise wait for each item in turn.
+const GROUP: usize = 4;
 /// So few rows are quicker to sort by comparing.
 const DIRECT: usize = 128;
 /// Rows that are this far out of place on average show that the highest bits tell too little apart.
@@ -101,28 +105,20 @@ impl Sorter {
 
     /// Sorts the items, which have so many bits, by the highest of those.
     fn sort_by_highest(&mut self, bits: u32) {
-        const DIGITS: usize = 1 << MAX_DIGIT_BITS;
         let digit_bits = (self.items.len().ilog2() / 3 + 5).min(MAX_DIGIT_BITS);
         let (lowest, mask) = (bits.saturating_sub(PASSES as u32 * digit_bits), (1 << digit_bits) - 1);
         let shifts: [u32; PASSES] = std::array::from_fn(|pass| lowest + pass as u32 * digit_bits);
-        let mut counts = [[0_u32; DIGITS]; PASSES];
+        let digits = shifts.map(|shift| Digit { shift, mask });
+        let mut counts = [[0; DIGITS]; PASSES];
         self.spare.resize(self.items.len(), 0);
         vectorize(
             Simd::default(),
             #[inline(always)]
             || {
-                let digit = |item: u64, shift: u32| (item >> shift) as usize & mask & (DIGITS - 1);
-                for &item in &self.items {
-                    counts.iter_mut().zip(shifts).for_each(|(counts, shift)| counts[digit(item, shift)] += 1);
-                }
-                for (starts, shift) in counts.iter_mut().zip(shifts) {
+                count(&self.items, digits, &mut counts);
+                for (starts, digit) in counts.iter_mut().zip(digits) {
                     counts_to_starts(&mut starts[..=mask]);
-                    let sorted = &mut self.spare[..];
-                    for &item in &self.items {
-                        let next = &mut starts[digit(item, shift)];
-                        sorted[*next as usize] = item;
-                        *next += 1;
-                    }
+                    scatter(&self.items, digit, starts, &mut self.spare);
                     std::mem::swap(&mut self.items, &mut self.spare);
                 }
             },
@@ -133,6 +129,48 @@ impl Sorter {
     pub fn capacity_bytes(&self) -> usize {
         8 * (self.items.capacity() + self.spare.capacity())
     }
+}
+
+/// The bits of an item that one pass orders.
+#[derive(Clone, Copy)]
+struct Digit {
+    shift: u32,
+    mask: usize,
+}
+
+impl Digit {
+    #[inline(always)]
+    fn of(self, item: u64) -> usize {
+        (item >> self.shift) as usize & (self.mask & (DIGITS - 1))
+    }
+}
+
+#[inline(always)]
+fn count(items: &[u64], digits: [Digit; PASSES], counts: &mut [[u32; DIGITS]; PASSES]) {
+    let (groups, rest) = items.as_chunks::<GROUP>();
+    let mut count = |item| (0..PASSES).for_each(|pass| counts[pass][digits[pass].of(item)] += 1);
+    for &[a, b, c, d] in groups {
+        count(a);
+        count(b);
+        count(c);
+        count(d);
+    }
+    rest.iter().copied().for_each(count);
+}
+
+/// Moves each item to the next place of its digit's run.
+#[inline(always)]
+fn scatter(items: &[u64], digit: Digit, starts: &mut [u32; DIGITS], sorted: &mut [u64]) {
+    let (groups, rest) = items.as_chunks::<GROUP>();
+    let mut place = |item| {
+        let next = &mut starts[digit.of(item)];
+        std::mem::replace(next, *next + 1) as usize
+    };
+    for &[a, b, c, d] in groups {
+        let places = [place(a), place(b), place(c), place(d)];
+        (sorted[places[0]], sorted[places[1]], sorted[places[2]], sorted[places[3]]) = (a, b, c, d);
+    }
+    rest.iter().for_each(|&item| sorted[place(item)] = item);
 }
 
 /// The middle step of a counting sort: replaces the count of each key by the place where its run starts.

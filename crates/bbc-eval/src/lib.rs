@@ -9,7 +9,7 @@ mod plot;
 #[doc(hidden)]
 pub mod internal {
     pub mod evaluate {
-        pub use crate::evaluate::{Quality, Trial, Truth, evaluate, measure};
+        pub use crate::evaluate::{Quality, Subject, Trial, Truth, evaluate, measure};
     }
 
     pub mod generate {

@@ -33,7 +33,7 @@ fn each_trial_reports_the_recall_and_work_of_its_own_setting() {
     let (mut trials, searches) = ([Trial::new(exact, true), Trial::new(rough, false)], Cell::new(0));
     let advance = |more| searches.set(searches.get() + more);
     // The truth is longer than the trials need.
-    evaluate(&index, Vectors::new(&queries, DIM).unwrap(), 2 * K, None, &mut trials, &advance).unwrap();
+    evaluate(&index, &Vec::from_iter(queries.chunks(DIM)), 2 * K, None, &mut trials, &advance).unwrap();
     let [exact, rough] = trials;
     assert_eq!(searches.get(), 2 * QUERIES);
     assert_eq!((exact.recall(), exact.relative_error()), (1.0, Some(0.0)));
@@ -47,7 +47,7 @@ fn a_setting_that_the_index_refuses_fails_before_any_is_measured() {
     let (index, queries) = index_and_queries();
     let settings = [SearchOptions::top(K), SearchOptions::top(K).method(Method::Greedy)];
     let mut trials = settings.map(|options| Trial::new(options, false));
-    let refused = evaluate(&index, Vectors::new(&queries, DIM).unwrap(), K, None, &mut trials, &|_| ());
+    let refused = evaluate(&index, &Vec::from_iter(queries.chunks(DIM)), K, None, &mut trials, &|_| ());
     assert!(refused.unwrap_err().to_string().contains("needs nprobe"));
     assert!(trials[0].stats().is_empty());
 }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 
 use crate::error::quoted;
+use crate::field::Kind;
 use crate::table::{Cell, Form, Holds, Table, counts_rows};
-use crate::text::field::Kind;
 use crate::{Error, ReadOptions, Result, Role, names};
 
 /// Fewer rows say nothing by their values, and fewer numbered columns nothing by their names.
@@ -91,7 +91,7 @@ fn no_vectors(table: &Table) -> Error {
     if table.columns.iter().any(|column| column.name.ends_with("indptr"))
         || ["format", "shape", "data"].iter().all(|part| table.by_name(part).is_ok())
     {
-        return Error::format(format!("is {}", crate::format::SPARSE));
+        return Error::format(format!("is {}", crate::conversions::SPARSE));
     }
     let all = table.names(0..table.columns.len());
     Error::format(format!(

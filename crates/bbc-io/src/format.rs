@@ -6,17 +6,12 @@ use std::path::Path;
 
 use crate::array::{self, Contents, bigann, hdf5, npy, npz, safetensors, texmex};
 use crate::arrow::{self, Batches};
+use crate::conversions::{PICKLE, RAW, TORCH};
 use crate::element::Scalar;
 use crate::input::Input;
 use crate::table::{Subject, Table};
-use crate::{Error, Result, text};
+use crate::{Error, Result, Role, text};
 
-/// What is not read, each with the line that converts it.
-pub(crate) const PICKLE: &str = "a pickle, which could run code; if you trust it, convert it with numpy.save(OUT, numpy.stack(pandas.read_pickle(FILE)))";
-pub(crate) const TORCH: &str = "a PyTorch file, which is a pickle; convert it with numpy.save(OUT, torch.load(FILE).float().cpu().numpy())";
-pub(crate) const SPARSE: &str =
-    "a sparse matrix; convert it with numpy.save(OUT, scipy.sparse.load_npz(FILE).toarray())";
-pub(crate) const RAW: &str = "if it holds raw floats without a header, convert it with numpy.save(OUT, numpy.fromfile(FILE, 'f4').reshape(-1, DIM))";
 const OTHER_FILES: [(&[u8], &str); 7] = [
     (b"version https://git-lfs", "a Git LFS pointer, not the data; fetch it with `git lfs pull`"),
     (b"\x80\x02\x8a\x0a\x6c\xfc\x9c\x46", TORCH),
@@ -111,8 +106,9 @@ impl Format {
             (_, Some(format), _) => format,
             ([0xff, 0xff, 0xff, 0xff, ..], ..) => Self::Ipc,
             _ if bigann::has_ground_truth_size(path)? => Self::Array(ArrayFormat::BigAnn(None)),
-            _ => match text::sniff(path) {
-                Some(format) => format,
+            _ => match text::first_byte(path) {
+                Some(b'{' | b'[') => Self::Json,
+                Some(_) => Self::Table,
                 None if text::is_compressed(&start) => {
                     return refusal("compressed, and no text; unpack it with gzip or zstd");
                 }
@@ -140,7 +136,10 @@ pub(crate) fn open(input: &Input, subject: Subject<'_>) -> Result<Table> {
     let mut table = match Format::detect(input)? {
         Format::Array(format) => array::table(format.contents(path, subject)?, subject),
         Format::Parquet => arrow::parquet::open(path, false)?.table(),
-        Format::Ipc => arrow::ipc::open(path)?.table(),
+        Format::Ipc => {
+            let is_base = matches!(subject, Subject::Vectors(options) if options.role == Role::Base);
+            arrow::ipc::open(path, is_base && input.is_copy())?.table()
+        }
         Format::Table => text::table::open(path, &extension(&input.name).0, subject)?,
         Format::Json => text::json::open(path)?,
     };
@@ -153,7 +152,7 @@ pub(crate) fn open(input: &Input, subject: Subject<'_>) -> Result<Table> {
 pub(crate) fn open_batches(path: &Path) -> Result<Batches> {
     match Format::detect(&Input::file(path)?)? {
         Format::Parquet => arrow::parquet::open(path, true),
-        Format::Ipc => arrow::ipc::open(path),
+        Format::Ipc => arrow::ipc::open(path, false),
         _ => {
             Err(Error::usage("is neither Parquet nor Arrow, which are the formats that rows are copied from"))
         }

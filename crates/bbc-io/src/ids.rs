@@ -2,16 +2,16 @@
 
 use std::path::Path;
 
+use crate::field::{self, Kind};
 use crate::input::Input;
 use crate::table::{Cell, Form, Holds, Subject, Table, counts_rows};
 use crate::text::decode;
-use crate::text::field::{self, Kind};
 use crate::{Error, Result, format, names};
 
 /// Names that settle the choice, the most telling first. VectorDBBench has `neighbors_id` beside the query's `id`.
 const SURE_NAMES: [&str; 5] = ["neighbors_id", "neighbors", "id", "ids", "_id"];
 /// What a result has beside its ids.
-const RESULT_NAMES: [&str; 5] = ["query", "rank", "score", "seed", "mined_seed"];
+const RESULT_NAMES: [&str; 6] = ["query", "rank", "score", "seed", "mined_seed", "original"];
 const BLOCK_ROWS: u64 = 1 << 16;
 
 /// Ids of one kind.
@@ -45,6 +45,7 @@ impl Ids {
         match (self, cell) {
             (_, Cell::Null | Cell::Absent) => Err(Error::format("the id is missing")),
             (_, Cell::Numbers(_, [])) => Ok(()),
+            (_, Cell::Vectors(..)) => Err(Error::format("holds a list of lists where ids are expected")),
             (ids, Cell::Texts(texts)) => texts.iter().try_for_each(|text| ids.push(Cell::Text(text))),
             (Self::Integers(ids), Cell::Text(text)) => field::append_ids(text, ids),
             (Self::Integers(ids), Cell::Numbers(element, bytes)) => {
@@ -132,7 +133,7 @@ impl IdList {
 
     fn read_with(path: &Path, read: impl FnOnce(&Input) -> Result<Self>) -> Result<Self> {
         let mut list =
-            Input::or_pipe(path).and_then(|input| read(&input)).map_err(|error| error.in_file(path))?;
+            Input::or_pipe(path, None).and_then(|input| read(&input)).map_err(|error| error.in_file(path))?;
         list.notes.iter_mut().for_each(|note| *note = format!("{}: {note}", path.display()));
         Ok(list)
     }

@@ -1,21 +1,32 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
-mod array;
-mod arrow;
-mod choose;
+// Bytes, and the values in them.
+mod conversions;
 mod element;
 mod error;
-mod format;
+mod field;
 mod guard;
-mod ids;
 mod input;
-mod listing;
 mod names;
 mod options;
-mod source;
+
+// Columns, from each format.
+mod array;
+mod arrow;
+mod format;
 mod table;
 mod text;
+
+// The choice of files and of columns.
+mod choose;
+mod ids;
+mod listing;
+
+// Rows, in and out.
+mod corpus;
+mod source;
+mod streams;
 mod vector_files;
 mod write;
 
@@ -32,9 +43,9 @@ pub use write::{ResultColumns, ResultWriter};
 #[doc(hidden)]
 #[allow(missing_docs, reason = "nothing here is public")]
 pub mod internal {
-    pub use crate::arrow::corpus::{Batch, Corpus, VectorColumn};
+    pub use crate::corpus::{Batch, Corpus, VectorColumn};
     pub use crate::ids::{IdList, IdOptions, Ids};
     pub use crate::names::is_never_coordinate;
-    pub use crate::vector_files::in_memory;
+    pub use crate::streams::{ids_of_stream, vectors_of_stream};
     pub use crate::write::{Destination, TableWriter};
 }

@@ -1,5 +1,7 @@
 //! What to take from a file.
 
+use std::path::PathBuf;
+
 /// What the vectors are for. It decides between the arrays of a file that holds both.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -18,6 +20,8 @@ pub struct ReadOptions {
     pub(crate) id_column: Option<String>,
     pub(crate) text_ids: bool,
     pub(crate) role: Role,
+    pub(crate) documents: bool,
+    pub(crate) pipe_folder: Option<PathBuf>,
 }
 
 impl ReadOptions {
@@ -45,6 +49,21 @@ impl ReadOptions {
     #[must_use]
     pub fn text_ids(mut self, text_ids: bool) -> Self {
         self.text_ids = text_ids;
+        self
+    }
+
+    /// Lets a row hold any number of vectors: a list of lists, or a matrix of an array with three axes.
+    /// [`Chunk::lengths`](crate::Chunk::lengths) then says how many.
+    #[must_use]
+    pub fn documents(mut self, documents: bool) -> Self {
+        self.documents = documents;
+        self
+    }
+
+    /// Lets base vectors come from a pipe too, or from standard input as `-`. They are copied into a nameless file in `folder`.
+    #[must_use]
+    pub fn pipe_folder(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.pipe_folder = Some(folder.into());
         self
     }
 

@@ -4,7 +4,7 @@
 
 use crate::element::{Element, Scalar, whole};
 use crate::error::{quoted, quoted_list};
-use crate::text::field;
+use crate::field;
 use crate::{Error, ReadOptions, Result};
 
 /// The most values in a vector. It bounds what a file can make a reader allocate for one row.
@@ -92,6 +92,8 @@ pub(crate) enum Form {
 #[derive(Clone, Copy)]
 pub(crate) enum Cell<'a> {
     Numbers(Element, &'a [u8]),
+    /// So many vectors of one length, at least two.
+    Vectors(Element, &'a [u8], usize),
     /// Words, or a number or a list in writing.
     Text(&'a [u8]),
     /// A list of several of those.
@@ -117,9 +119,25 @@ impl Cell<'_> {
         }
     }
 
+    /// Visits each vector of a document, as a cell of its own.
+    pub(crate) fn for_each_vector(self, mut visit: impl FnMut(Cell<'_>) -> Result<()>) -> Result<()> {
+        match self {
+            Self::Vectors(element, bytes, count) => {
+                let size = bytes.len() / count;
+                (0..count).try_for_each(|at| visit(Cell::Numbers(element, &bytes[at * size..][..size])))
+            }
+            Self::Numbers(_, []) => Ok(()),
+            Self::Text(text) => {
+                field::vectors(field::trim(text)).try_for_each(|text| visit(Cell::Text(text)))
+            }
+            one => visit(one),
+        }
+    }
+
     /// The number of values, if this is a vector.
     pub(crate) fn len(self) -> usize {
         match self {
+            Self::Vectors(element, bytes, count) => bytes.len() / element.size() / count,
             Self::Numbers(element, bytes) => bytes.len() / element.size(),
             Self::Text(text) => field::items(field::trim(text)).count(),
             Self::Texts(texts) => texts.len(),
@@ -235,4 +253,12 @@ pub(crate) fn counts_rows(values: &[i64]) -> bool {
     values
         .first()
         .is_some_and(|&first| (0..=1).contains(&first) && values.iter().zip(first..).all(|(&a, b)| a == b))
+}
+
+pub(crate) fn checked_dim(dim: u64) -> Result<usize> {
+    if (1..=MAX_DIM as u64).contains(&dim) {
+        Ok(dim as usize)
+    } else {
+        Err(Error::format(format!("vectors have {dim} dimensions; 1 to {MAX_DIM} are supported")))
+    }
 }

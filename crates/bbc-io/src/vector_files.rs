@@ -3,9 +3,6 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use arrow_array::RecordBatchReader;
-
-use crate::arrow::Batches;
 use crate::choose::{Choice, choose};
 use crate::ids::Ids;
 use crate::input::Input;
@@ -27,13 +24,8 @@ pub struct VectorFiles {
     rows: u64,
     has_ids: bool,
     has_text_ids: bool,
+    documents: bool,
     notes: Vec<String>,
-}
-
-/// A table in memory as a set, under this `name`.
-pub fn in_memory(name: &str, batches: impl RecordBatchReader, options: &ReadOptions) -> Result<VectorFiles> {
-    let batches = Batches::collect(batches).map_err(|error| error.in_file(name.as_ref()))?;
-    VectorFiles::of(vec![name.into()], Vec::new(), options, |_| Ok(batches.clone().table()))
 }
 
 impl VectorFiles {
@@ -47,11 +39,14 @@ impl VectorFiles {
     /// mixes formats, or base vectors and queries.
     pub fn open<P: AsRef<Path>>(paths: impl IntoIterator<Item = P>, options: &ReadOptions) -> Result<Self> {
         let (paths, notes) = list_files(paths)?;
-        let input = if options.role == Role::Queries { Input::or_pipe } else { Input::file };
+        let input = |path: &Path| match options.pipe_folder.as_deref() {
+            None if options.role != Role::Queries => Input::file(path),
+            folder => Input::or_pipe(path, folder),
+        };
         Self::of(paths, notes, options, |path| format::open(&input(path)?, Subject::Vectors(options)))
     }
 
-    fn of(
+    pub(crate) fn of(
         paths: Vec<PathBuf>,
         mut notes: Vec<String>,
         options: &ReadOptions,
@@ -75,7 +70,7 @@ impl VectorFiles {
         let has_text_ids =
             options.id_column.is_some() && (options.text_ids || sources.iter().any(Source::has_text_ids));
         let has_ids = options.id_column.is_some() && !has_text_ids;
-        Ok(Self { paths, sources, dim, rows, has_ids, has_text_ids, notes })
+        Ok(Self { paths, sources, dim, rows, has_ids, has_text_ids, documents: options.documents, notes })
     }
 
     /// The number of values in each vector, from 1 to 65,536.
@@ -83,7 +78,7 @@ impl VectorFiles {
         self.dim
     }
 
-    /// The number of vectors in all the files.
+    /// The number of rows in all the files.
     pub fn rows(&self) -> u64 {
         self.rows
     }
@@ -96,6 +91,11 @@ impl VectorFiles {
     /// Whether chunks carry text ids.
     pub fn has_text_ids(&self) -> bool {
         self.has_text_ids
+    }
+
+    /// Whether each row holds a list of vectors, as the type of its column says, and not a single one.
+    pub fn has_whole_documents(&self) -> bool {
+        self.sources.iter().any(Source::has_whole_documents)
     }
 
     /// The first file's columns that make the vectors: one, or one for each coordinate, or none that has a name.
@@ -148,17 +148,27 @@ impl VectorFiles {
     /// Starts a pass over all the rows.
     pub fn chunks(&self) -> Chunks<'_> {
         let ids = Ids::new(self.has_text_ids);
-        Chunks { files: self, file: 0, file_row: 0, set_row: 0, reader: None, values: Vec::new(), ids }
+        Chunks {
+            files: self,
+            file: 0,
+            file_row: 0,
+            set_row: 0,
+            reader: None,
+            values: Vec::new(),
+            lengths: Vec::new(),
+            ids,
+        }
     }
 
-    /// Reads all the rows into memory.
+    /// Reads all the rows into memory. The vectors of documents are run together.
     pub fn read_all(&self) -> Result<LoadedVectors> {
         let (mut values, mut ids, mut text_ids) = (Vec::new(), Vec::new(), Vec::new());
         let mut chunks = self.chunks();
         while let Some(chunk) = chunks.next_chunk()? {
             // Memory is taken as rows turn up, and not as a header claims them.
             let rows_left = usize::try_from(self.rows - chunk.first_row).unwrap_or(usize::MAX);
-            let appended = append(&mut values, chunk.values, rows_left.saturating_mul(self.dim))
+            let values_left = if self.documents { usize::MAX } else { rows_left.saturating_mul(self.dim) };
+            let appended = append(&mut values, chunk.values, values_left)
                 .and_then(|()| append(&mut ids, chunk.ids.unwrap_or_default(), rows_left))
                 .and_then(|()| append(&mut text_ids, chunk.text_ids.unwrap_or_default(), rows_left));
             appended.map_err(|error| error.in_file(&self.paths[0]))?;
@@ -194,7 +204,7 @@ fn source_like(model: Option<(&Source, &Path)>, table: Table, options: &ReadOpti
         Some((model, _)) if model.choice.is_wide && is_alike(&model.table) => model.choice.clone(),
         _ => choose(&table, options)?,
     };
-    let source = Source::new(table, choice)?;
+    let source = Source::new(table, choice, options.documents)?;
     let (Some((model, path)), Some(dim)) = (model, source.dim) else { return Ok(source) };
     if let Some(expected) = model.dim.filter(|&expected| expected != dim) {
         return Err(Error::usage(format!("has {dim} dimensions, but {} has {expected}", path.display())));
@@ -224,6 +234,7 @@ pub struct Chunks<'a> {
     set_row: u64,
     reader: Option<Box<dyn Reader>>,
     values: Vec<f32>,
+    lengths: Vec<usize>,
     ids: Ids,
 }
 
@@ -235,20 +246,36 @@ impl Chunks<'_> {
             (self.file, self.file_row, self.reader) = (self.file + 1, 0, None);
         }
         let Some(source) = files.sources.get(self.file) else { return Ok(None) };
-        let (first_row, rows) =
-            (self.set_row, (source.rows - self.file_row).min((CHUNK_VALUES / files.dim) as u64));
-        self.values.resize(rows as usize * files.dim, 0.0);
+        let first_row = self.set_row;
         self.ids = Ids::new(files.has_text_ids);
-        let read = self.reader.take().map_or_else(|| source.reader(), Ok).and_then(|reader| {
-            source.fill(self.reader.insert(reader).as_mut(), &mut self.values, &mut self.ids)
-        });
-        if let Err(error) = read {
+        let rows = self.read(source).map_err(|error| {
             let path = &files.paths[std::mem::replace(&mut self.file, files.sources.len())];
-            return Err(error.after_rows(self.file_row).in_file(path));
-        }
-        (self.file_row, self.set_row) = (self.file_row + rows, first_row + rows);
+            error.after_rows(self.file_row).in_file(path)
+        })?;
+        (self.file_row, self.set_row) = (self.file_row + rows as u64, first_row + rows as u64);
         let (ids, text_ids) = (self.ids.integers().filter(|_| files.has_ids), self.ids.texts());
-        Ok(Some(Chunk { first_row, rows: rows as usize, values: &self.values, ids, text_ids }))
+        let lengths = files.documents.then_some(&self.lengths[..]);
+        Ok(Some(Chunk { first_row, rows, values: &self.values, lengths, ids, text_ids }))
+    }
+
+    /// Returns the number of rows.
+    fn read(&mut self, source: &Source) -> Result<usize> {
+        let reader = self.reader.take().map_or_else(|| source.reader(), Ok)?;
+        let (reader, dim) = (self.reader.insert(reader).as_mut(), self.files.dim);
+        let rows = (source.rows - self.file_row).min((CHUNK_VALUES / dim) as u64) as usize;
+        if !self.files.documents {
+            self.values.resize(rows * dim, 0.0);
+            return source.fill(reader, &mut self.values, &mut self.ids).map(|()| rows);
+        }
+        self.values.clear();
+        self.lengths.clear();
+        while self.lengths.len() < rows && self.values.len() < CHUNK_VALUES {
+            let start = self.values.len();
+            let read = source.append_document(reader, &mut self.values, &mut self.ids);
+            read.map_err(|error| error.after_rows(self.lengths.len() as u64))?;
+            self.lengths.push((self.values.len() - start) / dim);
+        }
+        Ok(self.lengths.len())
     }
 }
 
@@ -264,6 +291,7 @@ pub struct Chunk<'a> {
     first_row: u64,
     rows: usize,
     values: &'a [f32],
+    lengths: Option<&'a [usize]>,
     ids: Option<&'a [i64]>,
     text_ids: Option<&'a [String]>,
 }
@@ -282,6 +310,11 @@ impl<'a> Chunk<'a> {
     /// The vectors, one after another.
     pub fn values(&self) -> &'a [f32] {
         self.values
+    }
+
+    /// The number of vectors in each row, if the rows are read as [documents](ReadOptions::documents).
+    pub fn lengths(&self) -> Option<&'a [usize]> {
+        self.lengths
     }
 
     /// One id for each row, if the set has integer ids.

@@ -1,13 +1,13 @@
 //! The nearest centroid of each row: byte products find the contenders, and floats settle close calls.
 
 use bbc_simd::Simd;
-use bbc_simd::internal::{ByteRows, PANEL_WIDTH, Panel, vectorize};
+use bbc_simd::internal::{ByteRows, PANEL_WIDTH, Panel};
 use rayon::prelude::*;
 
 use crate::locality::order_by_locality;
 use crate::means::Means;
 use crate::row_count;
-use crate::shortlist::{Shortlist, distance_panel, limit_for};
+use crate::shortlist::{Shortlist, distance_panel};
 
 /// The values of the rows that are assigned together. Their bytes stay in the L2 cache.
 const TILE_VALUES: usize = 1 << 17;
@@ -120,6 +120,11 @@ impl Assigner {
     pub fn assign(&self, rows: &[f32]) -> Vec<u32> {
         let dim = self.centre.len();
         let (mut lists, tile) = (vec![0; row_count(rows, dim)], (TILE_VALUES / dim).clamp(32, MAX_TILE_ROWS));
+        if lists.len() <= tile {
+            // That needs no pool of threads.
+            self.assign_tile(rows, &mut lists, &mut Scratch::default());
+            return lists;
+        }
         let tiles = rows.par_chunks(tile * dim).zip(lists.par_chunks_mut(tile));
         tiles
             .for_each_init(Scratch::default, |scratch, (rows, lists)| self.assign_tile(rows, lists, scratch));
@@ -142,26 +147,7 @@ impl Assigner {
         let Some((shortlist, length)) = &self.shortlist else {
             return meetings.iter_mut().for_each(|met| met.extend(0..rows.count() as u32));
         };
-        let scores = shortlist.scores(self.simd, rows);
-        let (width, mut limits) = (shortlist.width(), vec![0.0; rows.count()]);
-        vectorize(
-            self.simd,
-            #[inline(always)]
-            || {
-                for (limit, scores) in limits.iter_mut().zip(scores.chunks_exact(width)) {
-                    *limit = limit_for(scores, *length);
-                }
-            },
-        );
-        for (panel, met) in meetings.iter_mut().enumerate() {
-            let mut count = 0;
-            met.resize(limits.len(), 0);
-            for (row, limit) in limits.iter().enumerate() {
-                met[count] = row as u32;
-                count += usize::from(scores[row * width + panel] <= *limit);
-            }
-            met.truncate(count);
-        }
+        shortlist.plan_meetings(self.simd, (rows, *length), meetings);
     }
 
     fn assign_tile(&self, rows: &[f32], lists: &mut [u32], scratch: &mut Scratch) {

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod assign;
+mod borders;
 mod kmeans;
 mod list_id;
 mod locality;
@@ -17,6 +18,7 @@ pub use route::Router;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::assign::approximate_assigner;
+    pub use crate::borders::{Borders, Reach};
     pub use crate::kmeans::{KMEANS_ROUNDS, fit_watched};
     pub use crate::list_id::ListId;
     pub use crate::locality::order_by_locality;

@@ -59,6 +59,35 @@ impl Shortlist {
         self.means.len() * PANEL_WIDTH / LEAVES_PER_PANEL
     }
 
+    /// Replaces the `meetings` of each panel by the rows that have it among their best `length`, or hardly more.
+    pub(crate) fn plan_meetings(
+        &self,
+        simd: Simd,
+        (rows, length): (&ByteRows, usize),
+        meetings: &mut [Vec<u32>],
+    ) {
+        let scores = self.scores(simd, rows);
+        let (width, mut limits) = (self.width(), vec![0.0; rows.count()]);
+        vectorize(
+            simd,
+            #[inline(always)]
+            || {
+                for (limit, scores) in limits.iter_mut().zip(scores.chunks_exact(width)) {
+                    *limit = limit_for(scores, length);
+                }
+            },
+        );
+        for (panel, met) in meetings.iter_mut().enumerate() {
+            let mut count = 0;
+            met.resize(limits.len(), 0);
+            for (row, limit) in limits.iter().enumerate() {
+                met[count] = row as u32;
+                count += usize::from(scores[row * width + panel] <= *limit);
+            }
+            met.truncate(count);
+        }
+    }
+
     /// For each row and then each panel, the best score among the panel's means.
     pub(crate) fn scores(&self, simd: Simd, rows: &ByteRows) -> Vec<f32> {
         let (mut best, mut scores) =
@@ -90,7 +119,7 @@ impl Shortlist {
 /// A limit that at least `count` of a row's `scores` are under, and hardly more. Unlike a selection, bisection takes
 /// no branch.
 #[inline(always)]
-pub(crate) fn limit_for(scores: &[f32], count: usize) -> f32 {
+fn limit_for(scores: &[f32], count: usize) -> f32 {
     let (min, max) = scores.iter().fold((u32::MAX, 0), |(min, max), &score| {
         (min.min(ordered(score)), max.max(if score < f32::MAX { ordered(score) } else { 0 }))
     });

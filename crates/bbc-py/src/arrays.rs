@@ -10,6 +10,7 @@ use crate::errors::Result;
 /// One vector, or rows of them.
 pub(crate) type Floats<'py> = PyReadonlyArrayDyn<'py, f32>;
 pub(crate) type Integers<'py> = PyReadonlyArray1<'py, i64>;
+pub(crate) type Flat<'py, T> = Bound<'py, PyArray1<T>>;
 pub(crate) type Array<'py, T> = Bound<'py, PyArrayDyn<T>>;
 
 /// The last axis of `array` is the vector.

@@ -2,8 +2,7 @@
 
 use std::path::PathBuf;
 
-use bbc::internal::SelectedIds;
-use bbc::{BuildOptions, FileSource, VectorSource, Vectors};
+use bbc::{BuildOptions, VectorSource, Vectors};
 use bbc_storage::internal::copied;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
@@ -16,7 +15,7 @@ use crate::ids::PyIds;
 use crate::index::Index;
 
 #[pyclass(frozen, module = "bbc._native")]
-pub(crate) struct BuildSettings(BuildOptions);
+pub(crate) struct BuildSettings(pub(crate) BuildOptions);
 
 #[pymethods]
 impl BuildSettings {
@@ -65,13 +64,7 @@ impl BuildSettings {
         path: Option<PathBuf>,
         report: Report,
     ) -> Result<Index> {
-        let mut source: FileSource = files.take()?;
-        if let Some(ids) = ids {
-            source = match ids.borrow()?.to_owned()? {
-                SelectedIds::Numbers(ids) => source.with_ids(ids)?,
-                SelectedIds::Texts(ids) => source.with_text_ids(ids)?,
-            };
-        }
+        let source = files.take(ids)?;
         watched(py, report, |call| {
             Ok(self.build(&source, path, call).map_err(|error| source.restate(error))?)
         })
@@ -85,7 +78,7 @@ impl BuildSettings {
             Some(path) => bbc::Index::build_file(source, path, &options),
             None => bbc::Index::build(source, &options),
         };
-        built.map(Index::from)
+        built.map(Index::new)
     }
 }
 
@@ -122,7 +115,7 @@ impl VectorSource for Chunks {
 }
 
 /// Runs `work` with the GIL, unless the interpreter has begun to exit.
-fn attached<T>(work: impl FnOnce(Python<'_>) -> Result<T>) -> bbc::Result<T> {
+pub(crate) fn attached<T>(work: impl FnOnce(Python<'_>) -> Result<T>) -> bbc::Result<T> {
     let result = Python::try_attach(work).ok_or(bbc::Error::Cancelled)?;
     result.map_err(|error| bbc::Error::Source(Box::new(PyErr::from(error))))
 }

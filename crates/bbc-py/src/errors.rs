@@ -8,6 +8,13 @@ use pyo3::prelude::*;
 
 pyo3::create_exception!(bbc, FormatError, PyValueError, "A file is damaged, or not of the expected format.");
 
+pyo3::create_exception!(
+    bbc,
+    ConflictError,
+    PyOSError,
+    "Another writer has changed the file, so nothing was saved."
+);
+
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// An exception that `?` can make from the errors of the other crates, also without the GIL.
@@ -43,6 +50,7 @@ impl From<bbc::Error> for Error {
         match error {
             bbc::Error::UnknownId { .. } => Self(PyKeyError::new_err(message)),
             bbc::Error::Format { .. } => Self(FormatError::new_err(message)),
+            bbc::Error::Conflict { .. } => Self(ConflictError::new_err(message)),
             bbc::Error::OutOfMemory { .. } => Self(PyMemoryError::new_err(message)),
             bbc::Error::Io { path, cause, .. } => os_error(&cause, path, message),
             bbc::Error::Source(cause) => match cause.downcast::<PyErr>() {

@@ -2,25 +2,35 @@
 
 use std::path::{Path, PathBuf};
 
-use arrow_array::ffi_stream::{FFI_ArrowArrayStream, RecordBatchStreamReader};
 use bbc::FileSource;
+use bbc::internal::SelectedIds;
 use bbc_io::ReadOptions;
+use bbc_io::internal::vectors_of_stream;
+use bbc_storage::internal::reserve;
 use numpy::{PyArray1, PyReadwriteArray2};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
-use crate::arrays::shaped;
-use crate::call::{abandonable, watched};
+use crate::arrays::{Flat, shaped};
+use crate::call::{Report, abandonable, watched};
 use crate::errors::Result;
+use crate::ids::PyIds;
+use crate::streams::read_stream;
 
 /// Opened files, until a build takes them.
 #[pyclass(module = "bbc._native")]
 pub(crate) struct VectorFiles(Option<FileSource>);
 
 impl VectorFiles {
-    pub(crate) fn take(&mut self) -> Result<FileSource> {
-        Ok(self.0.take().ok_or_else(taken)?)
+    /// The files, with these `ids` for their rows.
+    pub(crate) fn take(&mut self, ids: Option<PyIds<'_>>) -> Result<FileSource> {
+        let source = self.0.take().ok_or_else(taken)?;
+        Ok(match ids.map(|ids| ids.borrow()?.to_owned()).transpose()? {
+            Some(SelectedIds::Numbers(ids)) => source.with_ids(ids)?,
+            Some(SelectedIds::Texts(ids)) => source.with_text_ids(ids)?,
+            None => source,
+        })
     }
 
     fn source(&self) -> Result<&FileSource> {
@@ -46,37 +56,35 @@ pub(crate) fn is_never_coordinate(name: &str) -> bool {
 #[pymethods]
 impl VectorFiles {
     #[new]
+    #[pyo3(signature = (paths, column, id_column, text_ids, documents = false))]
     fn new(
         py: Python<'_>,
         paths: Vec<PathBuf>,
         column: Option<String>,
         id_column: Option<String>,
         text_ids: bool,
+        documents: bool,
     ) -> Result<Self> {
-        let options = options(column, id_column).text_ids(text_ids);
+        let options = options(column, id_column).text_ids(text_ids).documents(documents);
         // Opening reads the whole of a text file.
         let files = abandonable(py, move || bbc_io::VectorFiles::open(paths, &options))??;
         Ok(Self(Some(FileSource::new(files))))
     }
 
-    /// Takes over the stream in a capsule from `__arrow_c_stream__`.
+    /// Holds the table's batches, or with a `folder`, copies them into a nameless file there.
     #[staticmethod]
-    #[allow(unsafe_code)]
     fn of_table(
         capsule: &Bound<'_, PyCapsule>,
-        column: Option<String>,
-        id_column: Option<String>,
+        columns: (Option<String>, Option<String>),
+        documents: bool,
+        folder: Option<PathBuf>,
+        report: Report,
     ) -> Result<Self> {
-        let pointer = capsule.pointer_checked(Some(c"arrow_array_stream"))?;
-        // SAFETY: a capsule of this name holds such a stream, by Arrow's PyCapsule interface. It is moved out while the GIL
-        // is held, and an empty one is left for the capsule to release.
-        let stream = unsafe { FFI_ArrowArrayStream::from_raw(pointer.as_ptr().cast()) };
-        let read = move || {
-            let unreadable = |error| PyValueError::new_err(format!("the table cannot be read: {error}"));
-            let batches = RecordBatchStreamReader::try_new(stream).map_err(unreadable)?;
-            Result::Ok(bbc_io::internal::in_memory("the table", batches, &options(column, id_column))?)
-        };
-        Ok(Self(Some(FileSource::new(capsule.py().detach(read)?))))
+        let options = folder
+            .into_iter()
+            .fold(options(columns.0, columns.1).documents(documents), ReadOptions::pipe_folder);
+        let files = read_stream(capsule, report, |stream, watch| vectors_of_stream(stream, &options, watch))?;
+        Ok(Self(Some(FileSource::new(files))))
     }
 
     fn has_text_ids(&self) -> Result<bool> {
@@ -127,6 +135,22 @@ impl VectorFiles {
             }
             Ok(())
         })
+    }
+
+    /// All vectors, and how many of them each row has; `None` if the rows are single vectors.
+    fn read_documents<'py>(&self, py: Python<'py>) -> Result<(Flat<'py, f32>, Option<Vec<usize>>)> {
+        let files = self.source()?.files();
+        let (values, lengths) = watched(py, None, |call| {
+            let (mut chunks, mut values, mut lengths) = (files.chunks(), Vec::new(), Vec::new());
+            while let Some(chunk) = chunks.next_chunk()? {
+                reserve(&mut values, chunk.values().len())?;
+                values.extend_from_slice(chunk.values());
+                lengths.extend_from_slice(chunk.lengths().unwrap_or_default());
+                call.check()?;
+            }
+            Ok((values, lengths))
+        })?;
+        Ok((PyArray1::from_vec(py, values), files.has_whole_documents().then_some(lengths)))
     }
 
     /// Calls `visit(rows, ids or None)` with a few megabytes at a time.

@@ -1,11 +1,11 @@
 //! Ids of either kind, on their way in and out. The engine knows the rows of a text index by numbers.
 
-use bbc::internal::{SelectedIds, selected_ids, takes_any_ids};
-use bbc::{Index, Vectors};
+use bbc::Vectors;
+use bbc::internal::{AnyIndex, SelectedIds, selected_ids};
 use bbc_storage::internal::{check_room, copied, reserve};
 use foldhash::HashMap;
 use numpy::PyArray1;
-use pyo3::exceptions::PyTypeError;
+use pyo3::exceptions::{PyKeyError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyList, PyString};
@@ -47,8 +47,8 @@ impl PyIds<'_> {
     }
 }
 
-pub(crate) fn check_kind(index: &Index, is_text: bool, count: usize) -> Result<()> {
-    match count == 0 || is_text == index.has_text_ids() || takes_any_ids(index) {
+pub(crate) fn check_kind(index: &AnyIndex, is_text: bool, count: usize) -> Result<()> {
+    match count == 0 || is_text == index.has_text_ids() || index.takes_any_ids() {
         true => Ok(()),
         false if is_text => Err(PyTypeError::new_err("the index has integer ids, but text was given").into()),
         false => Err(PyTypeError::new_err("the index has text ids, but integers were given").into()),
@@ -63,7 +63,7 @@ impl<'a> Ids<'a> {
         }
     }
 
-    pub(crate) fn check_kind(&self, index: &Index) -> Result<()> {
+    pub(crate) fn check_kind(&self, index: &AnyIndex) -> Result<()> {
         check_kind(index, matches!(self, Self::Texts(_)), self.len())
     }
 
@@ -75,7 +75,7 @@ impl<'a> Ids<'a> {
     }
 
     /// The engine's number for each id. A text that it lacks gets one that no row of a text index has.
-    pub(crate) fn numbers(&self, index: &Index) -> Result<std::borrow::Cow<'a, [i64]>> {
+    pub(crate) fn numbers(&self, index: &AnyIndex) -> Result<std::borrow::Cow<'a, [i64]>> {
         self.check_kind(index)?;
         Ok(match self {
             Self::Numbers(ids) => (*ids).into(),
@@ -90,6 +90,17 @@ impl<'a> Ids<'a> {
         })
     }
 
+    /// The same, with a KeyError for a text that it lacks.
+    pub(crate) fn known_numbers(&self, index: &AnyIndex) -> Result<std::borrow::Cow<'a, [i64]>> {
+        let numbers = self.numbers(index)?;
+        match (self, numbers.iter().position(|&number| number < 0)) {
+            (Self::Texts(texts), Some(row)) => {
+                Err(PyKeyError::new_err(format!("id {:?} is not in the index", texts[row])).into())
+            }
+            _ => Ok(numbers),
+        }
+    }
+
     pub(crate) fn to_owned(&self) -> Result<SelectedIds> {
         Ok(match self {
             Self::Numbers(ids) => SelectedIds::Numbers(copied(ids)?),
@@ -98,6 +109,25 @@ impl<'a> Ids<'a> {
                 SelectedIds::Texts(ids.iter().map(|&id| id.to_owned()).collect())
             }
         })
+    }
+}
+
+/// The ids of all queries, and where those of each start and the last end.
+pub(crate) type PyGroups<'py> = (PyIds<'py>, Integers<'py>);
+
+pub(crate) struct Groups<'a> {
+    pub(crate) ids: Ids<'a>,
+    bounds: &'a [i64],
+}
+
+impl<'a> Groups<'a> {
+    pub(crate) fn of((ids, bounds): &'a PyGroups<'_>) -> Result<Self> {
+        Ok(Self { ids: ids.borrow()?, bounds: bounds.as_slice()? })
+    }
+
+    /// Divides the `numbers` of the ids among the queries.
+    pub(crate) fn split<'n>(&self, numbers: &'n [i64]) -> impl Iterator<Item = &'n [i64]> {
+        self.bounds.windows(2).map(|pair| numbers.get(pair[0] as usize..pair[1] as usize).unwrap_or_default())
     }
 }
 
@@ -116,7 +146,7 @@ pub(crate) type PyNames<'py> = Option<(Bound<'py, PyArray1<i64>>, Bound<'py, PyL
 impl Names {
     /// `None` for an index of integer ids. Only the results of several queries have `repeats`.
     pub(crate) fn of<'a>(
-        index: &Index,
+        index: &AnyIndex,
         parts: impl IntoIterator<Item = &'a [i64]>,
         repeats: bool,
     ) -> Result<Option<Self>> {

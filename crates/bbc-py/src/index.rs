@@ -2,37 +2,34 @@
 
 use std::path::PathBuf;
 
-use bbc::internal::mined_depth;
-use bbc::{AddOptions, MineOptions, OpenOptions, RangeOptions, SearchOptions, Vectors, WorkOptions};
-use bbc_storage::internal::{check_room, reserve};
+use bbc::internal::AnyIndex;
+use bbc::{AddOptions, OnConflict, OpenOptions, RangeOptions, SearchOptions, Vectors, WorkOptions};
+use bbc_storage::internal::reserve;
 use numpy::PyArray1;
 use numpy::prelude::*;
-use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use crate::arrays::{Array, Floats, Integers, shaped, vectors};
-use crate::call::{Call, Report, watched};
+use crate::arrays::{Array, Flat, Floats, Integers, shaped, vectors};
+use crate::call::{Call, POLL, Report, watched};
 use crate::errors::Result;
-use crate::ids::{Ids, Names, PyIds, PyNames};
+use crate::ids::{Groups, Names, PyGroups, PyIds, PyNames};
 use crate::request::{Request, Scope, is_short, scoped};
 use crate::shared::SharedIndex;
 
-type Flat<'py, T> = Bound<'py, PyArray1<T>>;
 /// The scores, the ids, and each query's estimate of its recall.
-type Found<'py> = (Array<'py, f32>, Array<'py, i64>, Flat<'py, f32>);
-/// The ids, the scores, the seeds, the last row's rank, and the text ids.
-type Mined<'py> = (Flat<'py, i64>, Flat<'py, f32>, Flat<'py, i64>, usize, PyNames<'py>);
-/// The ids that all queries leave out, and where each query's start and the last end.
-type Excluded<'py> = Option<(PyIds<'py>, Integers<'py>)>;
+pub(crate) type Found<'py> = (Array<'py, f32>, Array<'py, i64>, Flat<'py, f32>);
+type Excluded<'py> = Option<PyGroups<'py>>;
 
 /// `get` looks for Ctrl-C after so many rows, each of which may wait for the disk.
-const GET_ROWS: usize = 1 << 10;
+pub(crate) const GET_ROWS: usize = 1 << 10;
 
-/// What never changes is kept outside the lock.
+/// An index of either kind. What never changes is kept outside the lock.
 #[pyclass(frozen, module = "bbc._native")]
 pub(crate) struct Index {
-    shared: SharedIndex,
+    pub(crate) shared: SharedIndex,
+    /// A save beside another would take the index's own file for a stranger's.
+    saving: parking_lot::Mutex<()>,
     #[pyo3(get)]
     dim: usize,
     #[pyo3(get)]
@@ -43,14 +40,16 @@ pub(crate) struct Index {
     store: &'static str,
 }
 
-impl From<bbc::Index> for Index {
-    fn from(index: bbc::Index) -> Self {
+impl Index {
+    pub(crate) fn new(index: impl Into<AnyIndex>) -> Self {
+        let index = index.into();
         Self {
             dim: index.dim(),
             metric: index.metric().name(),
-            quantizer: index.quantizer().name(),
+            quantizer: index.rows().map_or("", |index| index.quantizer().name()),
             store: index.store().name(),
             shared: SharedIndex::new(index),
+            saving: Default::default(),
         }
     }
 }
@@ -59,7 +58,7 @@ fn work(threads: Option<usize>, call: &Call) -> WorkOptions {
     WorkOptions::new().threads(threads).progress(&call.progress)
 }
 
-fn found<'py>(py: Python<'py>, neighbors: bbc::Neighbors, shape: &[usize]) -> Result<Found<'py>> {
+pub(crate) fn found<'py>(py: Python<'py>, neighbors: bbc::Neighbors, shape: &[usize]) -> Result<Found<'py>> {
     let k = neighbors.k();
     let recalls =
         PyArray1::from_iter(py, neighbors.stats().iter().map(|stats| stats.recall().unwrap_or(f32::NAN)));
@@ -70,18 +69,52 @@ fn found<'py>(py: Python<'py>, neighbors: bbc::Neighbors, shape: &[usize]) -> Re
 #[pymethods]
 impl Index {
     #[staticmethod]
-    fn open(py: Python<'_>, path: PathBuf, mmap: bool, verify: bool) -> Result<Self> {
-        let options = OpenOptions::new().mmap(mmap).verify(verify);
-        watched(py, None, |call| Ok(bbc::Index::open_with(path, &options.progress(&call.progress))?.into()))
+    fn open(
+        py: Python<'_>,
+        path: PathBuf,
+        mmap: bool,
+        verify: bool,
+        edit: bool,
+        documents: bool,
+    ) -> Result<Self> {
+        let options = OpenOptions::new().mmap(mmap).verify(verify).edit(edit);
+        watched(py, None, |call| match documents {
+            true => Ok(Self::new(bbc::DocumentIndex::open_with(path, &options.progress(&call.progress))?)),
+            false => Ok(Self::new(bbc::Index::open_with(path, &options.progress(&call.progress))?)),
+        })
     }
 
     #[staticmethod]
-    fn from_bytes(py: Python<'_>, data: &[u8]) -> Result<Self> {
-        Ok(py.detach(|| bbc::Index::from_bytes(data))?.into())
+    fn from_bytes(py: Python<'_>, data: &[u8], documents: bool) -> Result<Self> {
+        py.detach(|| match documents {
+            true => Ok(Self::new(bbc::DocumentIndex::from_bytes(data)?)),
+            false => Ok(Self::new(bbc::Index::from_bytes(data)?)),
+        })
     }
 
-    fn save(&self, py: Python<'_>, path: PathBuf) -> Result<()> {
-        self.shared.read(py, None, |_| false, |index, call| Ok(index.save_with(&path, &work(None, call))?))
+    fn save(&self, py: Python<'_>, path: PathBuf, overwrites: bool) -> Result<()> {
+        let on_conflict = if overwrites { OnConflict::Replace } else { OnConflict::Fail };
+        self.shared.read(
+            py,
+            None,
+            |_| false,
+            |index, call| {
+                let _turn = call.wait(|| self.saving.try_lock_for(POLL))?;
+                Ok(index.save_with(&path, &work(None, call).on_conflict(on_conflict))?)
+            },
+        )
+    }
+
+    fn unlock(&self, py: Python<'_>) -> Result<()> {
+        self.shared.read(
+            py,
+            None,
+            |_| true,
+            |index, _| {
+                index.unlock();
+                Ok(())
+            },
+        )
     }
 
     fn to_bytes<'py>(&self, py: Python<'py>) -> Result<Bound<'py, PyBytes>> {
@@ -163,47 +196,16 @@ impl Index {
     ) -> Result<(Vec<Found<'py>>, PyNames<'py>)> {
         let (queries, options) =
             (vectors(&queries)?, scoped!(RangeOptions::within(bound).limit(limit), scope));
-        let is_quick = |index: &bbc::Index| is_short(queries.len() as f64 * index.len() as f64, index.dim());
+        let is_quick = |index: &AnyIndex| is_short(queries.len() as f64 * index.len() as f64, index.dim());
         let (results, names) = self.shared.read(py, report, is_quick, |index, call| {
             scope.check_kinds(index)?;
-            let results = index.search_range_batch(queries, &options.clone().progress(&call.progress))?;
+            let results =
+                index.rows()?.search_range_batch(queries, &options.clone().progress(&call.progress))?;
             let names = Names::of(index, results.iter().map(bbc::Neighbors::ids), queries.len() > 1)?;
             Ok((results, names))
         })?;
         let results = results.into_iter().map(|neighbors| found(py, neighbors, &[]));
         Ok((results.collect::<Result<_>>()?, Names::into_py(names, py)?))
-    }
-
-    fn mine<'py>(
-        &self,
-        py: Python<'py>,
-        seeds: Floats<'_>,
-        n: usize,
-        by: &str,
-        scope: &Scope,
-        report: Report,
-    ) -> Result<Mined<'py>> {
-        let (seeds, options) = (vectors(&seeds)?, scoped!(MineOptions::top(n).by(by.parse()?), scope));
-        let (mined, names) = self.shared.read(
-            py,
-            report,
-            |_| false,
-            |index, call| {
-                scope.check_kinds(index)?;
-                let mined = index.mine(seeds, &options.clone().progress(&call.progress))?;
-                Names::of(index, [mined.ids()], false).map(|names| (mined, names))
-            },
-        )?;
-        let depth = mined_depth(&mined);
-        let (ids, scores, seeds) = mined.into_parts();
-        let seeds = PyArray1::from_vec(py, seeds.into_iter().map(|seed| seed as i64).collect());
-        Ok((
-            PyArray1::from_vec(py, ids),
-            PyArray1::from_vec(py, scores),
-            seeds,
-            depth,
-            Names::into_py(names, py)?,
-        ))
     }
 
     fn calibrate(
@@ -214,7 +216,9 @@ impl Index {
         report: Report,
     ) -> Result<()> {
         let queries = vectors(&queries)?;
-        self.shared.write(py, report, |index, call| Ok(index.calibrate(queries, &work(threads, call))?))
+        self.shared.write(py, report, |index, call| {
+            Ok(index.rows_mut()?.calibrate(queries, &work(threads, call))?)
+        })
     }
 
     fn add<'py>(
@@ -230,7 +234,7 @@ impl Index {
         let options = AddOptions::new().replace(replace).threads(threads);
         let added = self.shared.write(py, None, |index, call| {
             ids.iter().try_for_each(|ids| ids.check_kind(index))?;
-            Ok(index.add(rows, &options.progress(&call.progress))?)
+            Ok(index.rows_mut()?.add(rows, &options.progress(&call.progress))?)
         })?;
         Ok(PyArray1::from_vec(py, added))
     }
@@ -252,17 +256,11 @@ impl Index {
             None,
             |index| is_short(ids.len() as f64, index.dim()),
             |index, call| {
-                let (numbers, mut values) = (ids.numbers(index)?, Vec::new());
-                if let (Ids::Texts(texts), Some(row)) = (&ids, numbers.iter().position(|&number| number < 0))
-                {
-                    return Err(
-                        PyKeyError::new_err(format!("id {:?} is not in the index", texts[row])).into()
-                    );
-                }
+                let (numbers, mut values) = (ids.known_numbers(index)?, Vec::new());
                 reserve(&mut values, numbers.len().saturating_mul(index.dim()))?;
                 for part in numbers.chunks(GET_ROWS) {
                     call.check()?;
-                    values.extend(index.get(part)?);
+                    values.extend(index.rows()?.get(part)?);
                 }
                 Ok(values)
             },
@@ -282,26 +280,14 @@ impl Index {
         ids_of: fn(&T) -> &[i64],
     ) -> Result<(T, PyNames<'py>)> {
         let queries = vectors(queries)?;
-        let excluded = excluded
-            .as_ref()
-            .map(|(ids, bounds)| Result::Ok((ids.borrow()?, bounds.as_slice()?)))
-            .transpose()?;
+        let excluded = excluded.as_ref().map(Groups::of).transpose()?;
         let (result, names) = self.shared.read(
             py,
             report,
             |index| request.is_short(index, queries.len()),
             |index, call| {
-                request.scope.check_kinds(index)?;
-                let mut options = request.options.clone().progress(&call.progress);
-                if let Some((ids, bounds)) = &excluded {
-                    let numbers = ids.numbers(index)?;
-                    // The copy grows by doubling.
-                    check_room(3 * size_of_val(&*numbers))?;
-                    let own =
-                        |pair: &[i64]| numbers.get(pair[0] as usize..pair[1] as usize).unwrap_or_default();
-                    options = options.exclude(&bounds.windows(2).map(own).collect());
-                }
-                let result = search(index, queries, &options)?;
+                let result =
+                    search(index.rows()?, queries, &request.options(index, excluded.as_ref(), call)?)?;
                 Names::of(index, [ids_of(&result)], queries.len() > 1).map(|names| (result, names))
             },
         )?;

@@ -8,6 +8,8 @@
 mod arrays;
 mod build;
 mod call;
+mod curation;
+mod documents;
 mod errors;
 mod files;
 mod fork;
@@ -16,6 +18,7 @@ mod index;
 mod request;
 mod shards;
 mod shared;
+mod streams;
 mod top_k;
 
 #[pyo3::pymodule(name = "_native")]
@@ -23,7 +26,11 @@ mod native {
     #[pymodule_export]
     use crate::build::BuildSettings;
     #[pymodule_export]
-    use crate::errors::FormatError;
+    use crate::curation::{duplicates, mine, search_seeds};
+    #[pymodule_export]
+    use crate::documents::{DocumentInput, get_documents, rerank_documents, search_documents};
+    #[pymodule_export]
+    use crate::errors::{ConflictError, FormatError};
     #[pymodule_export]
     use crate::files::{VectorFiles, is_never_coordinate};
     #[pymodule_export]
@@ -35,7 +42,9 @@ mod native {
     #[pymodule_export]
     use crate::request::{Request, Scope};
     #[pymodule_export]
-    use crate::shards::{best_places, merge, seed_recall};
+    use crate::shards::{merge, mine_shards};
+    #[pymodule_export]
+    use crate::streams::ids_of_table;
     #[pymodule_export]
     use crate::top_k::top_k;
 

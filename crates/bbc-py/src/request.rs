@@ -1,11 +1,13 @@
 //! The arguments of a search.
 
-use bbc::internal::{SelectedIds, selected_ids};
+use bbc::internal::{AnyIndex, SelectedIds, selected_ids};
 use bbc::{Method, SearchOptions};
+use bbc_storage::internal::check_room;
 use pyo3::prelude::*;
 
+use crate::call::Call;
 use crate::errors::Result;
-use crate::ids::{Selection, check_kind};
+use crate::ids::{Groups, Selection, check_kind};
 
 /// A call that handles fewer values than this takes a few hundredths of a second, if they are in memory.
 const SHORT_CALL_VALUES: f64 = 1e8;
@@ -36,7 +38,7 @@ impl Scope {
 }
 
 impl Scope {
-    pub(crate) fn check_kinds(&self, index: &bbc::Index) -> Result<()> {
+    pub(crate) fn check_kinds(&self, index: &AnyIndex) -> Result<()> {
         let check = |ids| check_kind(index, matches!(selected_ids(ids), SelectedIds::Texts(_)), ids.len());
         self.allow.iter().chain(&self.deny).try_for_each(check)
     }
@@ -58,8 +60,8 @@ pub(crate) use scoped;
 
 #[pyclass(frozen, module = "bbc._native")]
 pub(crate) struct Request {
-    pub(crate) options: SearchOptions,
-    pub(crate) scope: Scope,
+    options: SearchOptions,
+    scope: Scope,
     k: usize,
     may_read_every_vector: bool,
 }
@@ -91,7 +93,23 @@ impl Request {
 }
 
 impl Request {
-    pub(crate) fn is_short(&self, index: &bbc::Index, queries: usize) -> bool {
+    /// The engine's options for one call.
+    pub(crate) fn options(
+        &self,
+        index: &AnyIndex,
+        excluded: Option<&Groups<'_>>,
+        call: &Call,
+    ) -> Result<SearchOptions> {
+        self.scope.check_kinds(index)?;
+        let options = self.options.clone().progress(&call.progress);
+        let Some(excluded) = excluded else { return Ok(options) };
+        let numbers = excluded.ids.numbers(index)?;
+        // The copy grows by doubling.
+        check_room(3 * size_of_val(&*numbers))?;
+        Ok(options.exclude(&excluded.split(&numbers).collect()))
+    }
+
+    pub(crate) fn is_short(&self, index: &AnyIndex, queries: usize) -> bool {
         // Routing and preparing a query cost about as much as reading this many rows.
         const QUERY_OVERHEAD: usize = 10_000;
         // The scanned codes take one bit for the 32 of a value.

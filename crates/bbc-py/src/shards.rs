@@ -1,11 +1,14 @@
 //! What `bbc.ray` needs to put the results of shards together.
 
+use bbc::MineOptions;
+use bbc::internal::Offer;
 use bbc_collector::internal::top_k_by_id;
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::arrays::Integers;
+use crate::curation::{Mined, mined};
 use crate::errors::Result;
 use crate::top_k::order;
 
@@ -29,23 +32,26 @@ pub(crate) fn merge<'py>(
     Ok(positions(py, merged.map_err(|nan| PyValueError::new_err(nan.to_string()))?))
 }
 
-/// The positions of the best n distinct rows, by rank and cost.
+/// Mines `n` rows by rank for so many `seeds`. `search` takes the numbers of some, a k and a recall, and yields the ids and the
+/// costs of each one's rows. The scores of the result are costs too.
 #[pyfunction]
-pub(crate) fn best_places<'py>(
-    py: Python<'py>,
-    ids: Integers<'_>,
-    ranks: PyReadonlyArray1<'_, u32>,
-    costs: PyReadonlyArray1<'_, f32>,
+pub(crate) fn mine_shards(
+    py: Python<'_>,
+    search: Py<PyAny>,
+    seeds: usize,
     n: usize,
-) -> Result<Positions<'py>> {
-    let rows = ids.as_slice()?.iter().zip(ranks.as_slice()?).zip(costs.as_slice()?);
-    let best =
-        py.detach(|| bbc::internal::best_places(rows.map(|((&id, &rank), &cost)| (id, rank, cost)), n))?;
-    Ok(positions(py, best))
-}
-
-/// The recall that each seed needs, if the seeds find `overlap` times the rows of the set.
-#[pyfunction]
-pub(crate) fn seed_recall(recall: f64, overlap: f64) -> f64 {
-    bbc::internal::seed_recall(recall, overlap)
+    recall: f64,
+) -> Result<Mined<'_>> {
+    let search = |seeds: &[u32], k, recall, offer: Offer<'_>| {
+        let offer_all = |py: Python<'_>| -> Result<()> {
+            let results = search.bind(py).call1((PyArray1::from_slice(py, seeds), k, recall))?;
+            for (position, result) in (0..seeds.len()).zip(results.try_iter()?) {
+                let (ids, costs): (Integers<'_>, PyReadonlyArray1<'_, f32>) = result?.extract()?;
+                offer(position, ids.as_slice()?, costs.as_slice()?)?;
+            }
+            Ok(())
+        };
+        Python::attach(offer_all).map_err(|error| bbc::Error::Source(Box::new(PyErr::from(error))))
+    };
+    Ok(mined(py, bbc::internal::mine_shards(search, seeds, &MineOptions::top(n).recall(recall))?))
 }

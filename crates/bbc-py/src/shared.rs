@@ -3,7 +3,7 @@
 //! Its locks are taken only without the GIL, so a thread that waits for one never blocks the thread
 //! that holds it. Every wait can be interrupted.
 
-use bbc::Index;
+use bbc::internal::AnyIndex;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use pyo3::Python;
 
@@ -14,11 +14,11 @@ use crate::fork::Visit;
 pub(crate) struct SharedIndex {
     /// Everyone passes here, and a writer stays until it is done, so that readers cannot starve it.
     turnstile: Mutex<()>,
-    index: RwLock<Index>,
+    index: RwLock<AnyIndex>,
 }
 
 impl SharedIndex {
-    pub(crate) fn new(index: Index) -> Self {
+    pub(crate) fn new(index: AnyIndex) -> Self {
         Self { turnstile: Mutex::new(()), index: RwLock::new(index) }
     }
 
@@ -28,8 +28,8 @@ impl SharedIndex {
         &self,
         py: Python<'_>,
         report: Report,
-        is_short: impl Fn(&Index) -> bool + Sync,
-        work: impl Fn(&Index, &Call) -> Result<T> + Sync,
+        is_short: impl Fn(&AnyIndex) -> bool + Sync,
+        work: impl Fn(&AnyIndex, &Call) -> Result<T> + Sync,
     ) -> Result<T> {
         let direct = py.detach(|| {
             let _visit = Visit::try_begin()?;
@@ -53,7 +53,7 @@ impl SharedIndex {
         &self,
         py: Python<'_>,
         report: Report,
-        work: impl FnOnce(&mut Index, &Call) -> Result<T> + Send,
+        work: impl FnOnce(&mut AnyIndex, &Call) -> Result<T> + Send,
     ) -> Result<T> {
         watched(py, report, |call| {
             let _visit = Visit::begin(call)?;

@@ -9,6 +9,11 @@
 //!
 //! Only the last product is estimated. A row's bias is w + γs⟨b, c⟩, so that one LUT, of q itself,
 //! serves all lists.
+//!
+//! RaBitQ's bound uses each row's own a, the cosine between its residual and its code. After the rotation a² hardly
+//! strays from 2/π, so all rows share that value here. A row's factors then take 4 bytes, or a cache line for a block.
+//! The bound counts their rounding, and that of the LUT to 8 bits, which takes the place of RaBitQ's rounding of the
+//! query.
 
 use bbc_simd::Simd;
 use bbc_simd::internal::{

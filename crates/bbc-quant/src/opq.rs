@@ -1,4 +1,8 @@
 //! Training product quantization, and the rotation that suits it (OPQ).
+//!
+//! The codewords are trained on the directions of residuals, and an estimate is scaled as RaBitQ's is. Both quantizers
+//! then share one layout and one kernel, and estimates do not shrink towards the centroid. Above 1,536 dimensions, or
+//! with under ten rows a dimension, the rotation stays random: training it costs d³, and few rows overfit.
 
 use bbc_simd::Simd;
 use bbc_simd::internal::{CODEWORDS, Codewords, SUB_DIM, nearest_codewords, reciprocal};

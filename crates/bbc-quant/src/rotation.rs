@@ -1,4 +1,7 @@
 //! Rotations that spread a vector's length evenly over its values.
+//!
+//! The random one is three rounds of sign flips and Hadamard transforms, which take O(d log d) in place of a matrix's
+//! O(d²).
 
 use bbc_simd::Simd;
 use bbc_simd::internal::{Direction, Element, Gather, HADAMARD_WIDTH, Measure, Rows, costs, hadamard_round};

@@ -1,8 +1,18 @@
 //! Early re-ranking: the paper's Algorithm 4.
+//!
+//! It departs from the paper in these ways:
+//!
+//! - It keeps the rows of bucket τ too, since the k-th lies there.
+//! - Vectors do not lie next to their codes. They would share no cache line, and would break the scan's stream.
+//! - The threshold is predicted whenever the scanned rows have grown by a quarter, and not after every list. It moves
+//!   slowly, and decides only when a row is read.
+//! - A row that was re-ranked early keeps its estimate in the collector, which so never waits for a batch of exact
+//!   distances. The paper's way re-ranks 4 to 5% more rows for the same recall, on 400,000 rows of `tokens`.
 
 use bbc_collector::Collector;
 use bbc_collector::internal::threshold_at_rank;
 
+use crate::reranker::sealed::Sealed;
 use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
 
 /// Predicted rows wait until they are this many, so that their reads can overlap.
@@ -61,6 +71,8 @@ impl Early {
         self.shortlist.score(&self.batch[..count], exact);
     }
 }
+
+impl Sealed for Early {}
 
 impl Reranker for Early {
     fn limit(&self) -> f32 {

@@ -1,10 +1,18 @@
 //! Greedy re-ranking: the paper's Algorithm 3.
+//!
+//! It departs from the paper in these ways:
+//!
+//! - It keeps the rows of bucket τ too, since the k-th lies there, and it resolves the last bucket, so the result has
+//!   exactly k rows.
+//! - The scan follows only the threshold. B_u and B_l are filled afterwards, since coarse buckets would re-rank more
+//!   rows.
 
 use bbc_collector::Collector;
 use bbc_collector::internal::{Codebook, Kept, Selector, buckets_in_use, counts_to_starts};
 use bbc_simd::Simd;
 use bbc_simd::internal::Labels;
 
+use crate::reranker::sealed::Sealed;
 use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
 
 /// Re-ranks estimates that have bounds, a bucket at a time from both sides of the k-th distance.
@@ -142,6 +150,8 @@ fn append_rows(rows: &[u32], places: &[u32], batch: &mut Vec<u32>, mut wanted: i
     }
     batch.truncate(len);
 }
+
+impl Sealed for Greedy {}
 
 impl Reranker for Greedy {
     fn limit(&self) -> f32 {

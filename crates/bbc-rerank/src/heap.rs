@@ -4,6 +4,7 @@ use std::collections::BinaryHeap;
 
 use bbc_collector::internal::{from_ordered, ordered};
 
+use crate::reranker::sealed::Sealed;
 use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
 
 /// The smallest distances so far, each packed with its row into one integer.
@@ -57,6 +58,8 @@ impl BoundedHeap {
     }
 }
 
+impl Sealed for BoundedHeap {}
+
 impl Reranker for BoundedHeap {
     fn limit(&self) -> f32 {
         self.best.limit()
@@ -90,6 +93,8 @@ impl CandidateHeap {
         self.best.reset(k);
     }
 }
+
+impl Sealed for CandidateHeap {}
 
 impl Reranker for CandidateHeap {
     fn limit(&self) -> f32 {

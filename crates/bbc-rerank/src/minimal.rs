@@ -1,10 +1,13 @@
 //! Minimal re-ranking: the paper's Algorithm 2.
+//!
+//! H_u admits every row until it holds k. As the paper lists it, the heap would never fill.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use bbc_collector::internal::{from_ordered, ordered};
 
+use crate::reranker::sealed::Sealed;
 use crate::reranker::{Distances, Estimates, Reranker, Shortlist};
 
 /// Ordered by upper bound. Bounds are `ordered` keys; they are equal once the distance is exact.
@@ -50,6 +53,8 @@ impl Minimal {
         }
     }
 }
+
+impl Sealed for Minimal {}
 
 impl Reranker for Minimal {
     fn limit(&self) -> f32 {

@@ -75,17 +75,9 @@ pub trait Reranker: sealed::Sealed {
     fn finish(&mut self, exact: &mut dyn Distances) -> &Shortlist;
 }
 
-mod sealed {
-    use crate::heap::{BoundedHeap, CandidateHeap};
-    use crate::{Early, Greedy, Minimal};
-
+pub(crate) mod sealed {
+    #[allow(unreachable_pub, reason = "a public trait names it")]
     pub trait Sealed {}
-
-    impl Sealed for Greedy {}
-    impl Sealed for Minimal {}
-    impl Sealed for Early {}
-    impl Sealed for BoundedHeap {}
-    impl Sealed for CandidateHeap {}
 }
 
 /// The top k: the rows that are in it for certain, and then the best of those with exact distances.

@@ -1,8 +1,8 @@
 //! Float distances from one query to rows of several storage types.
 
 use crate::Simd;
-use crate::backend::{LANES, LINE, Lanes};
-use crate::gather::{Gather, Later, Rows, TILE_ROWS, prefetch_line};
+use crate::backend::{LANES, LINE, Lanes, prefetch_line};
+use crate::gather::{Gather, Later, Rows, TILE_ROWS};
 
 /// How two vectors compare. Lower is better for both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,7 +127,7 @@ pub fn write_costs(
 
 /// Replaces `values` by the gathered rows as [`costs`] reads them, and `excess` by what it takes off each row's
 /// squared distances.
-pub(crate) fn widen(
+pub fn widen(
     simd: Simd,
     dim: usize,
     element: Element<'_>,

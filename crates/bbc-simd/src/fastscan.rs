@@ -10,10 +10,10 @@ use std::ops::Range;
 use half::bf16;
 
 use crate::Simd;
-use crate::backend::{LANES, LINE, Lanes};
+use crate::backend::{LANES, LINE, Lanes, prefetch_line};
 use crate::bytes::{reciprocal, round_to_byte};
 use crate::filter::Candidates;
-use crate::gather::{Fetched, Gather, PAGES_AHEAD, PREFETCH_BYTES, Rows, prefetch, prefetch_line};
+use crate::gather::{Fetched, Gather, PAGES_AHEAD, PREFETCH_BYTES, Rows, TILE_ROWS, prefetch};
 
 /// The rows in a block.
 pub const BLOCK_ROWS: usize = LANES;
@@ -276,13 +276,6 @@ struct Terms {
     always: u16,
 }
 
-/// A block in which a seeker keeps some rows.
-#[derive(Clone, Copy, Default)]
-struct Marked {
-    block: u16,
-    lanes: u16,
-}
-
 /// It works in two steps, since a loop that did both would wait for each block's mask before it could store. The first finds
 /// the rows to keep, and the second appends those of the blocks that have any.
 #[inline(always)]
@@ -309,9 +302,9 @@ fn scan_blocks<L: Lanes, const N: usize>(
     let mut first_row = run.rows.start / BLOCK_ROWS as u32 * BLOCK_ROWS as u32;
     let mut in_run = u16::MAX << (run.rows.start - first_row);
     let mut sums = [[MaybeUninit::<L::Floats>::uninit(); STRETCH_BLOCKS]; N];
-    let mut marked = [[Marked::default(); STRETCH_BLOCKS]; N];
     for eligible in run.eligible.chunks(STRETCH_BLOCKS) {
-        let (stretch, mut counts) = (rest, [0; N]);
+        // For each seeker and block, the lanes that it keeps.
+        let (stretch, mut marks) = (rest, [[0_u32; STRETCH_BLOCKS]; N]);
         for (block, &eligible) in (0..STRETCH_BLOCKS).zip(eligible) {
             let Some([factors, codes @ ..]) = rest.split_off(..1 + code_lines) else { break };
             if rest.is_empty() {
@@ -336,23 +329,35 @@ fn scan_blocks<L: Lanes, const N: usize>(
                 let dots = lanes.mul_add(found, lanes.splat(terms.sum_weight), lanes.splat(terms.offset));
                 let lowest = lanes.mul_add(dots, scale, lanes.mul(bias, lanes.splat(terms.bias_weight)));
                 let near = (lanes.at_most(lowest, lanes.splat(terms.room)) | terms.always) & wanted;
-                marked[seeker][counts[seeker] % STRETCH_BLOCKS] = Marked { block: block as u16, lanes: near };
-                counts[seeker] += usize::from(near != 0);
+                marks[seeker][block] = near.into();
             }
         }
-        for (number, seeker) in seekers.iter_mut().enumerate().filter(|&(number, _)| counts[number] > 0) {
+        for (number, seeker) in seekers.iter_mut().enumerate() {
+            let mut marked = 0;
+            for (half, marks) in marks[number].as_chunks::<LANES>().0.iter().enumerate() {
+                let are_some = lanes.at_most(lanes.splat(1.0), lanes.to_floats(bytemuck::cast(*marks)));
+                marked |= u32::from(are_some) << (half * LANES);
+            }
+            if marked == 0 {
+                continue;
+            }
             let Estimator { base, bias_weight, deviation, .. } = seeker.estimator;
             let middle = lanes.splat(seeker.lut.middle());
-            let mut kept = seeker.kept.appender(counts[number] * BLOCK_ROWS);
-            for &Marked { block, lanes: near } in &marked[number][..counts[number]] {
-                let (bias, scale) = lanes.load_bf16_pairs(&stretch[usize::from(block) * (1 + code_lines)]);
+            let mut kept = seeker.kept.appender(marked.count_ones() as usize * BLOCK_ROWS);
+            while marked != 0 {
+                let block = marked.trailing_zeros() as usize;
+                marked &= marked - 1;
+                let (bias, scale) = lanes.load_bf16_pairs(&stretch[block * (1 + code_lines)]);
                 // SAFETY: a block is marked only after its sums have been written.
-                let found = unsafe { sums[number][usize::from(block) % STRETCH_BLOCKS].assume_init() };
+                let found = unsafe { sums[number][block].assume_init() };
                 let known = lanes.mul_add(bias, lanes.splat(bias_weight), lanes.splat(base));
                 let products = lanes.mul(lanes.sub(found, middle), scale);
                 let estimates = lanes.mul_add(products, lanes.splat(terms[number].sum_weight), known);
-                let rows = lanes.count_from(first_row.wrapping_add(u32::from(block) * BLOCK_ROWS as u32));
-                kept.push(lanes, near, [estimates, lanes.mul(scale, lanes.splat(deviation)), rows]);
+                let (values, first) = (
+                    [estimates, lanes.mul(scale, lanes.splat(deviation))],
+                    first_row.wrapping_add((block * BLOCK_ROWS) as u32),
+                );
+                kept.push(lanes, marks[number][block] as u16, &values, first);
             }
         }
         first_row = first_row.wrapping_add((STRETCH_BLOCKS * BLOCK_ROWS) as u32);
@@ -365,22 +370,26 @@ pub fn sum_squares(simd: Simd, lut: &Lut, blocks: &Gather<'_>, weights: &[[f32; 
     assert_eq!(blocks.len(), weights.len());
     out.resize(weights.len(), 0.0);
     dispatch!(simd, |lanes| {
-        let middle = lanes.splat(lut.middle());
+        let (middle, unit, lines) = (lanes.splat(lut.middle()), lut.unit(), lut.lines());
         blocks.prime();
-        for (at, (sum, [bias_weight, dot_weight])) in out.iter_mut().zip(weights).enumerate() {
-            let Fetched { bytes, later } = blocks.fetch(at);
-            let [factors, codes @ ..] = bytes.as_chunks().0 else { continue };
-            prefetch_line(later);
-            let [sums] = lanes.sum_lookups(
-                codes,
-                [lut.lines()],
-                later.addr().wrapping_sub(bytes.as_ptr().addr()) as isize,
-            );
-            let (bias, scale) = lanes.load_bf16_pairs(factors);
-            let products = lanes.mul(lanes.sub(lanes.to_floats(sums), middle), scale);
-            let terms = lanes.mul(bias, lanes.splat(*bias_weight));
-            let terms = lanes.mul_add(products, lanes.splat(dot_weight * lut.unit()), terms);
-            *sum = lanes.sum(lanes.mul(terms, terms));
+        for (tile, (out, weights)) in out.chunks_mut(TILE_ROWS).zip(weights.chunks(TILE_ROWS)).enumerate() {
+            let mut squares = [lanes.splat(0.0); TILE_ROWS];
+            for (at, (squares, [bias_weight, dot_weight])) in squares.iter_mut().zip(weights).enumerate() {
+                let Fetched { bytes, later } = blocks.fetch(tile * TILE_ROWS + at);
+                let [factors, codes @ ..] = bytes.as_chunks().0 else { continue };
+                prefetch_line(later);
+                let [sums] = lanes.sum_lookups(
+                    codes,
+                    [lines],
+                    later.addr().wrapping_sub(bytes.as_ptr().addr()) as isize,
+                );
+                let (bias, scale) = lanes.load_bf16_pairs(factors);
+                let products = lanes.mul(lanes.sub(lanes.to_floats(sums), middle), scale);
+                let terms = lanes.mul(bias, lanes.splat(*bias_weight));
+                let terms = lanes.mul_add(products, lanes.splat(dot_weight * unit), terms);
+                *squares = lanes.mul(terms, terms);
+            }
+            out.iter_mut().zip(lanes.sum_four(squares)).for_each(|(out, sum)| *out = sum);
         }
     });
 }

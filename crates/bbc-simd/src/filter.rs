@@ -3,9 +3,8 @@
 use std::mem::MaybeUninit;
 
 use crate::Simd;
-use crate::backend::{LANES, Lanes};
+use crate::backend::{LANES, Lanes, prefetch_line};
 use crate::distance::padded;
-use crate::gather::prefetch_line;
 
 /// Rows with estimated costs, as three arrays of one length.
 #[derive(Clone, Debug, Default)]
@@ -112,14 +111,18 @@ impl<'a, const N: usize> Appender<'a, N> {
         Self { columns, starts, len, max_len: len + most }
     }
 
+    /// The last column gets `first` for the first lane, and the next numbers for the others, if `values` has none for it.
     #[inline(always)]
-    pub(crate) fn push<L: Lanes>(&mut self, lanes: L, mask: u16, values: [L::Floats; N]) {
+    pub(crate) fn push<L: Lanes>(&mut self, lanes: L, mask: u16, values: &[L::Floats], first: u32) {
         assert!(self.len <= self.max_len);
-        for (start, values) in self.starts.iter().zip(&values) {
+        for (column, start) in self.starts.iter().enumerate() {
             // SAFETY: the assertion keeps the 16 values of 4 bytes inside the allocation, which `self`
             // borrows exclusively. Any bits are valid for either kind of column.
             let out = unsafe { &mut *start.add(self.len).cast::<[MaybeUninit<f32>; LANES]>() };
-            lanes.compress(mask, *values, out);
+            match values.get(column) {
+                Some(values) => lanes.compress(mask, *values, out),
+                None => lanes.compress_count(mask, first, out),
+            }
         }
         self.len += mask.count_ones() as usize;
     }
@@ -135,8 +138,8 @@ impl<const N: usize> Drop for Appender<'_, N> {
     }
 }
 
-/// Evaluates `$body` for each 16 values of the slices, which have one length. The last ones are
-/// padded; `$valid` masks the real ones and `$at` is their position.
+/// Evaluates `$body` for each 16 values of the slices, which have one length. The last ones overlap
+/// those before, or are padded; `$valid` masks the new ones and `$at` is their position.
 macro_rules! for_each_vector {
     ($len:expr, |$at:ident, $valid:ident, $($chunk:ident in $slice:ident),+| $body:block) => {{
         let whole = $len / LANES * LANES;
@@ -147,8 +150,9 @@ macro_rules! for_each_vector {
             $body
         }
         if whole < $len {
-            let ($at, $valid) = (whole, (1_u16 << ($len - whole)) - 1);
-            $(let $chunk: &[_; LANES] = &padded(&$slice[$at..]);)+
+            let $at = $len.saturating_sub(LANES);
+            let $valid = ((1_u16 << ($len - whole)) - 1) << (whole - $at);
+            $(let $chunk: &[_; LANES] = &$slice.last_chunk().copied().unwrap_or_else(|| padded($slice));)+
             $body
         }
     }};
@@ -180,14 +184,16 @@ pub fn keep_at_most(
             let chunk = lanes.mul(lanes.load(chunk), sign);
             unordered |= !lanes.at_most(chunk, chunk);
             let mask = lanes.at_most(chunk, limit) & valid;
-            let labels = match labels {
-                Labels::From(first) => lanes.count_from(first.wrapping_add(at as u32)),
-                Labels::Each(labels) => match labels[at..].first_chunk() {
-                    Some(labels) => lanes.load_u32(labels),
-                    None => lanes.load_u32(&padded(&labels[at..])),
-                },
-            };
-            kept.push(lanes, mask, [chunk, labels]);
+            match labels {
+                Labels::From(first) => kept.push(lanes, mask, &[chunk], first.wrapping_add(at as u32)),
+                Labels::Each(labels) => {
+                    let labels = match labels[at..].first_chunk() {
+                        Some(labels) => lanes.load_u32(labels),
+                        None => lanes.load_u32(&padded(&labels[at..])),
+                    };
+                    kept.push(lanes, mask, &[chunk, labels], 0);
+                }
+            }
         });
         unordered == 0
     })
@@ -203,7 +209,7 @@ pub fn keep_between(simd: Simd, values: &[f32], low: f32, high: f32, kept: &mut 
             let chunk = lanes.load(chunk);
             let (from_low, to_high) = (lanes.at_most(low, chunk), lanes.at_most(chunk, high) & valid);
             below += (to_high & !from_low).count_ones() as usize;
-            kept.push(lanes, from_low & to_high, [chunk]);
+            kept.push(lanes, from_low & to_high, &[chunk], 0);
         });
         below
     })

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::backend::LINE;
+use crate::backend::{LINE, prefetch_line};
 
 /// How far reads are announced ahead. On an Ice Lake Xeon, rows are gathered fastest with 2 to 8 KB.
 pub(crate) const PREFETCH_BYTES: usize = 6144;
@@ -63,6 +63,26 @@ impl<'a> Rows<'a> {
         unsafe { std::slice::from_raw_parts(first, size) }
     }
 
+    /// The bytes of a tile's rows, with one check for all.
+    #[inline(always)]
+    fn get_tile(&self, [a, b, c, d]: [u32; TILE_ROWS]) -> [&'a [u8]; TILE_ROWS] {
+        let (first, size) = (self.first.as_ptr(), self.size as u32 as usize);
+        let [a, b, c, d] = if (a.max(b).max(c.max(d)) as usize + 1) * size <= self.first.len() {
+            let start = |row: u32| first.wrapping_add(row as usize * size);
+            [start(a), start(b), start(c), start(d)]
+        } else {
+            self.later_tile(a, b, c, d)
+        };
+        // SAFETY: either branch has checked that `size` bytes follow each start.
+        let row = |start| unsafe { std::slice::from_raw_parts(start, size) };
+        [row(a), row(b), row(c), row(d)]
+    }
+
+    #[cold]
+    fn later_tile(&self, a: u32, b: u32, c: u32, d: u32) -> [*const u8; TILE_ROWS] {
+        [a, b, c, d].map(|row| self.span(row as usize, 1).as_ptr())
+    }
+
     #[cold]
     fn later_row(&self, row: usize) -> &'a [u8] {
         self.span(row, 1)
@@ -99,8 +119,8 @@ impl<'a> Rows<'a> {
 
     /// Where a row lies, for a kernel that is to prefetch its lines. A row that does not start a line ends in one more.
     #[inline(always)]
-    fn announce(&self, row: u32) -> *const u8 {
-        let start = self.get(row as usize).as_ptr();
+    fn announce(&self, row: &[u8]) -> *const u8 {
+        let start = row.as_ptr();
         if !self.size.is_multiple_of(LINE) {
             prefetch_line(start.wrapping_add(self.size - 1));
         }
@@ -191,7 +211,10 @@ impl<'a> Gather<'a> {
         if let Some(&far) = self.upcoming.get(at + PAGES_AHEAD) {
             self.rows.prefetch_start(far as usize);
         }
-        let later = self.upcoming.get(at).map_or(bytes.as_ptr(), |&later| self.rows.announce(later));
+        let later = match self.upcoming.get(at) {
+            Some(&later) => self.rows.announce(self.rows.get(later as usize)),
+            None => bytes.as_ptr(),
+        };
         Fetched { bytes, later }
     }
 
@@ -209,19 +232,22 @@ impl<'a> Gather<'a> {
         let (few, mut few_out) = ([picks[0], picks[1.min(count - 1)], last, last], [0.0; TILE_ROWS]);
         let (picks, results) =
             if count < TILE_ROWS { (&few[..], &mut few_out[..]) } else { (picks, &mut out[..count]) };
-        let mut upcoming = self.upcoming.get(self.span.start..).unwrap_or_default().as_chunks().0.iter();
+        let upcoming = self.upcoming.get(self.span.start..).unwrap_or_default().as_chunks().0;
+        let (last_tile, mut at) = (picks.len() - TILE_ROWS, 0);
+        let tile = |at: usize| *picks[at..].first_chunk().expect("a whole tile");
         self.prime();
-        for at in (0..picks.len()).step_by(TILE_ROWS) {
-            let at = at.min(picks.len() - TILE_ROWS);
-            let [a, b, c, d] = picks[at..].first_chunk().expect("a whole tile").map(|pick| pick as usize);
-            let tile = [rows.get(a), rows.get(b), rows.get(c), rows.get(d)];
-            *results[at..].first_chunk_mut().expect("a whole tile") = match upcoming.next() {
-                Some(&[a, b, c, d]) => kernel(
-                    tile,
-                    Some(Later([rows.announce(a), rows.announce(b), rows.announce(c), rows.announce(d)])),
-                ),
-                None => kernel(tile, None),
-            };
+        for &later in upcoming.iter().take(picks.len().div_ceil(TILE_ROWS)) {
+            let (first, [a, b, c, d]) = (at.min(last_tile), rows.get_tile(later));
+            let later = Later([rows.announce(a), rows.announce(b), rows.announce(c), rows.announce(d)]);
+            *results[first..].first_chunk_mut().expect("a whole tile") =
+                kernel(rows.get_tile(tile(first)), Some(later));
+            at += TILE_ROWS;
+        }
+        while at < picks.len() {
+            let first = at.min(last_tile);
+            *results[first..].first_chunk_mut().expect("a whole tile") =
+                kernel(rows.get_tile(tile(first)), None);
+            at += TILE_ROWS;
         }
         if count < TILE_ROWS {
             (out[0], out[count / 2], out[count - 1]) = (few_out[0], few_out[count / 2], few_out[count - 1]);
@@ -263,25 +289,9 @@ pub fn prefetch(bytes: &[u8]) {
     }
 }
 
-/// Asks for the cache line in which `value` starts.
+/// Asks for the cache line in which `value` starts, and for one more for each line that it is longer.
 #[inline(always)]
 pub fn prefetch_value<T>(value: &T) {
-    prefetch_line(std::ptr::from_ref(value).cast());
-}
-
-#[inline(always)]
-pub(crate) fn prefetch_line(address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 CPU has the instruction, and it neither reads nor faults.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(address.cast());
-    }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: every aarch64 CPU has the instruction, and it neither reads nor faults.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(readonly, nostack, preserves_flags));
-    }
-    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-    let _ = address;
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    (0..size_of::<T>()).step_by(LINE).for_each(|offset| prefetch_line(start.wrapping_add(offset)));
 }

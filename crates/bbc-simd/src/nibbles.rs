@@ -71,33 +71,46 @@ pub fn nibble_dots(simd: Simd, query: &[i8], rows: &Gather<'_>, out: &mut Vec<f3
     let ((low, low_rest), (high, high_rest)) = (low.as_chunks::<LINE>(), high.as_chunks::<LINE>());
     out.resize(rows.len(), 0.0);
     let tails = last_half_line(low_rest).zip(last_half_line(high_rest));
-    dispatch!(simd, |lanes| rows.fill(
+    match (low, high, &tails) {
+        // Up to 128 dimensions, the query stays in registers.
+        (&[low], &[high], None) => dispatch!(simd, |lanes| fill(lanes, (&[low], &[high], &None), rows, out)),
+        query => dispatch!(simd, |lanes| fill(lanes, query, rows, out)),
+    }
+}
+
+type Line = [i8; LINE];
+
+/// The query is given by its whole lines for the low and the high nibbles, and by their padded last halves.
+#[inline(always)]
+fn fill<L: Lanes>(
+    lanes: L,
+    (low, high, tails): (&[Line], &[Line], &Option<(Line, Line)>),
+    rows: &Gather<'_>,
+    out: &mut [f32],
+) {
+    let high = &high[..low.len()];
+    rows.fill(
         out,
         #[inline(always)]
         |tile, later| {
             let mut sums = [lanes.zero_ints(); TILE_ROWS];
-            let lines = tile.map(|row| row.as_chunks::<LINE>().0);
-            for line in 0..lines[0].len().min(low.len()).min(high.len()) {
+            let lines = tile.map(|row| &row.as_chunks::<LINE>().0[..low.len()]);
+            for line in 0..low.len() {
                 later.as_ref().inspect(|later| later.prefetch(line));
                 for (row, sum) in sums.iter_mut().enumerate() {
                     *sum = lanes.add_nibble_dots(*sum, &lines[row][line], &low[line], &high[line]);
                 }
             }
-            if let Some((low, high)) = &tails {
+            if let Some((low, high)) = tails {
                 later.as_ref().inspect(|later| later.prefetch(lines[0].len()));
                 for (row, sum) in sums.iter_mut().enumerate() {
-                    *sum = lanes.add_nibble_dots(
-                        *sum,
-                        &last_half_line(tile[row]).unwrap_or([0; LINE]),
-                        low,
-                        high,
-                    );
+                    let half = last_half_line(tile[row]).unwrap_or([0; LINE]);
+                    *sum = lanes.add_nibble_dots(*sum, &half, low, high);
                 }
             }
-            let [a, b, c, d] = sums;
-            lanes.sum_four([lanes.to_floats(a), lanes.to_floats(b), lanes.to_floats(c), lanes.to_floats(d)])
+            lanes.sum_four_ints(sums)
         },
-    ));
+    );
 }
 
 /// The last 32 values, followed by zeros.

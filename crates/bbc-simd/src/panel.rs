@@ -15,7 +15,7 @@ const COLUMN_ZERO: i8 = 64;
 const ROUNDING: f32 = 0.29;
 
 /// Added to every norm, since the squares of smaller values vanish.
-const TINY_NORM: f32 = 1e-18;
+pub(crate) const TINY_NORM: f32 = 1e-18;
 
 /// No less than the norm, up to a float's precision.
 pub(crate) fn norm(simd: Simd, values: &[f32]) -> f32 {
@@ -23,7 +23,7 @@ pub(crate) fn norm(simd: Simd, values: &[f32]) -> f32 {
 }
 
 /// The [`norm`] of `values - step * steps`.
-fn rounding_error(simd: Simd, values: &[f32], steps: &[i8], step: f32) -> f32 {
+pub(crate) fn rounding_error(simd: Simd, values: &[f32], steps: &[i8], step: f32) -> f32 {
     let ((chunks, tail), step_chunks) = (values.as_chunks::<LANES>(), steps.as_chunks::<LANES>().0);
     let squares = dispatch!(simd, |lanes| {
         let mut squares = lanes.splat(0.0);

@@ -50,6 +50,11 @@ impl Sieve {
         }
     }
 
+    /// The values of a query.
+    pub fn query(&self, number: usize) -> &[f32] {
+        &self.queries[number * self.origin.len()..][..self.origin.len()]
+    }
+
     /// Holds each query against the gathered rows, for [`survivors`](Self::survivors).
     pub fn sift(&mut self, element: Element<'_>, rows: &Gather<'_>, limits: &[f32]) {
         let (simd, dim, is_distance) =

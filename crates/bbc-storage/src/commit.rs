@@ -1,10 +1,13 @@
 //! The first page of a file: its version, its first header, and the two records that point to a later header.
 
+use std::fs::File;
+use std::io::{self, Cursor, Read, Seek, SeekFrom, Write};
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::error::{Error, Result};
-use crate::header::{FORMAT_VERSION, Header};
-use crate::rows::PAGE;
+use crate::header::{FORMAT_VERSION, Header, MAX_HEADER_BYTES};
+use crate::memory::PAGE;
 
 pub const MAGIC: [u8; 8] = *b"\x89BBCIDX\n";
 pub(crate) const VERSION_OFFSET: usize = MAGIC.len();
@@ -62,30 +65,65 @@ pub struct FileState {
 }
 
 impl FileState {
-    /// The state of a new file with this header, and its first page.
-    pub fn of_new_file(header: Header) -> (Self, Vec<u8>) {
-        let encoded = header.encode();
-        let (header_bytes, header_checksum) = (encoded.len() as u32, crc32fast::hash(&encoded));
+    /// Completes a new file, whose sections have been written one after another.
+    pub fn write_new(header: Header, out: &mut (impl Write + Seek)) -> io::Result<Self> {
+        let (mut first, mut records) = (header.encode(), [Record::default(); 2]);
+        let mut end = header.sections.last().map_or(PAGE, |section| section.range().end) as u64;
+        // A long header lies where that of an update would.
+        if size_of::<Preamble>() + first.len() > RECORD_OFFSETS[0] {
+            let offset = out.seek(SeekFrom::Start(end.next_multiple_of(PAGE as u64)))?;
+            out.write_all(&first)?;
+            (records, end) = ([Record::new(1, offset, &first); 2], offset + first.len() as u64);
+            first.clear();
+        }
+        let (header_bytes, header_checksum) = (first.len() as u32, crc32fast::hash(&first));
         let preamble = Preamble { magic: MAGIC, version: FORMAT_VERSION, header_bytes, header_checksum };
-        let mut page = [bytemuck::bytes_of(&preamble), &encoded].concat();
-        assert!(page.len() <= RECORD_OFFSETS[0], "the first header has a fixed set of short fields");
+        let mut page = [bytemuck::bytes_of(&preamble), &first].concat();
         page.resize(PAGE, 0);
-        let end = header.sections.last().map_or(PAGE, |section| section.range().end) as u64;
-        (Self { header, version: FORMAT_VERSION, records: Default::default(), end, has_room: true }, page)
+        for (offset, record) in RECORD_OFFSETS.into_iter().zip(records) {
+            page[offset..][..size_of::<Record>()].copy_from_slice(bytemuck::bytes_of(&record));
+        }
+        out.rewind()?;
+        out.write_all(&page)?;
+        out.flush()?;
+        Ok(Self { header, version: FORMAT_VERSION, records, end, has_room: true })
     }
 
-    /// Reads the newest header, and checks that its sections lie within the `file`. A writer may be at work, so
-    /// `first_page` must have been copied before the file's length was taken.
-    pub fn read(first_page: &[u8], file: &[u8]) -> Result<Self> {
-        let cut = |needed: u64| {
-            Error::format(format!("the index is cut short: {} bytes of at least {needed}", file.len()))
-        };
-        let part = |offset: u64, len: u64| {
-            let end = offset.saturating_add(len);
-            file.get(offset as usize..end as usize).ok_or_else(|| cut(end))
+    pub fn of_bytes(bytes: &[u8]) -> Result<Self> {
+        Self::read(&bytes[..bytes.len().min(PAGE)], bytes.len() as u64, Cursor::new(bytes))
+    }
+
+    /// A writer may be at work. So the first page is copied before the length is taken, and a fault counts only if the file has
+    /// stood still.
+    pub fn of_file(mut file: &File) -> Result<Self> {
+        const MAX_TRIES: usize = 4;
+        let mut seen = Vec::new();
+        loop {
+            let mut first_page = Vec::with_capacity(PAGE);
+            file.rewind()?;
+            file.take(PAGE as u64).read_to_end(&mut first_page)?;
+            let len = file.metadata()?.len();
+            let (state, now) = (Self::read(&first_page, len, file), (first_page, len));
+            if state.is_ok() || seen.last() == Some(&now) || seen.len() == MAX_TRIES {
+                return state;
+            }
+            seen.push(now);
+        }
+    }
+
+    /// Reads the newest header, and checks that its sections lie within a `file` of `len` bytes.
+    fn read(first_page: &[u8], len: u64, mut file: impl Read + Seek) -> Result<Self> {
+        let cut =
+            |needed: u64| Error::format(format!("the index is cut short: {len} bytes of at least {needed}"));
+        let check_end = |end: u64| if end <= len { Ok(()) } else { Err(cut(end)) };
+        let mut header_at = |offset: u64, bytes: u64, checksum| {
+            check_end(offset.saturating_add(bytes))?;
+            let mut header = vec![0; bytes.min(MAX_HEADER_BYTES as u64) as usize];
+            file.seek(SeekFrom::Start(offset)).and_then(|_| file.read_exact(&mut header))?;
+            Header::decode(&header, checksum)
         };
         if !first_page.starts_with(&MAGIC) {
-            return Err(Error::format(if file.is_empty() {
+            return Err(Error::format(if len == 0 {
                 "not a bbc index: it is empty"
             } else {
                 "not a bbc index"
@@ -111,7 +149,7 @@ impl FileState {
 
         let (header, end) = match newest(records).filter(|_| version > 1) {
             Some(Record { header_offset, header_bytes, header_checksum, .. }) => {
-                let header = Header::decode(part(header_offset, header_bytes)?, header_checksum)?;
+                let header = header_at(header_offset, header_bytes, header_checksum)?;
                 check_apart(&header, header_offset)?;
                 (header, header_offset + header_bytes)
             }
@@ -120,15 +158,13 @@ impl FileState {
                 return Err(Error::damaged("the records of its last update fail their checksums"));
             }
             None => {
-                let header =
-                    Header::decode(part(preamble.len() as u64, header_bytes.into())?, header_checksum)?;
+                let header = header_at(preamble.len() as u64, header_bytes.into(), header_checksum)?;
                 let end = end_of_packed(&header, header_end)?;
                 (header, end)
             }
         };
-        part(0, end)?;
-        // A writer may have migrated the file since `first_page` was copied.
-        if version == 1 && end < file.len() as u64 && file.starts_with(preamble) {
+        check_end(end)?;
+        if version == 1 && end < len {
             return Err(Error::damaged("there are bytes after its end"));
         }
         Ok(Self { header, version, records, end, has_room })

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 /// The version of the index files that this release writes, and the newest that it reads.
 pub const FORMAT_VERSION: u32 = 2;
 
-const MAX_HEADER_BYTES: usize = 1 << 20;
+pub(crate) const MAX_HEADER_BYTES: usize = 1 << 20;
 const BINCODE: Configuration<LittleEndian, Fixint, Limit<MAX_HEADER_BYTES>> =
     bincode::config::legacy().with_limit();
 
@@ -32,9 +32,20 @@ pub mod names {
     pub const REMOVED: &str = "removed";
     /// The two sections of each segment that an index with text ids has.
     pub const TEXTS: [&str; 2] = ["text_ends", "text"];
+    /// Each segment's lookups of its ids and of its text ids. Older files lack them.
+    pub const ID_LOOKUP: &str = "id_lookup";
+    pub const TEXT_LOOKUP: &str = "text_lookup";
+    /// A reader that does not know these only searches a little otherwise, or more slowly.
+    pub(crate) const OPTIONAL: [&str; 3] = [CALIBRATION, ID_LOOKUP, TEXT_LOOKUP];
     pub const CALIBRATION: &str = "calibration";
     pub const QUERIES: &str = "queries";
     pub const LISTS: &str = "lists";
+    /// Only an index of documents has this, and the sections after it.
+    pub const CENTROID_CODES: &str = "centroid_codes";
+    /// Each segment's documents.
+    pub const DOCUMENTS: [&str; 3] = ["documents", "document_codes", "document_vectors"];
+    /// Which of them each list holds.
+    pub const POSTINGS: [&str; 3] = ["posting_ends", "postings", "spreads"];
     /// The small sections, in the order in which they follow the columns.
     pub const TABLES: [&str; 10] = [
         ORIGIN,
@@ -55,7 +66,9 @@ pub mod names {
             .chain(Column::ALL.map(of_column))
             .chain(TEXTS)
             .chain(OUTDATED)
-            .chain([RUNS, REMOVED])
+            .chain([RUNS, REMOVED, CENTROID_CODES])
+            .chain(DOCUMENTS)
+            .chain(POSTINGS)
             .any(|known| known == name)
     }
 
@@ -69,7 +82,7 @@ pub mod names {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Header {
     pub dim: u32,
     pub rows: u32,
@@ -171,8 +184,7 @@ impl<'a, W: Write> SectionWriter<'a, W> {
         W: Seek,
     {
         out.seek(SeekFrom::Start(offset))?;
-        // A reader that does not know the calibration only searches a little otherwise.
-        let required = name != names::CALIBRATION;
+        let required = !names::OPTIONAL.contains(&name);
         let section = Section { name: name.to_owned(), required, offset, bytes: 0, checksum: 0 };
         Ok(Self { out, section, hasher: crc32fast::Hasher::new() })
     }

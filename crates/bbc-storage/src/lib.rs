@@ -14,6 +14,7 @@ mod error;
 mod header;
 mod huge_writes;
 mod lock;
+mod lookup;
 mod memory;
 mod pager;
 mod replace;
@@ -33,12 +34,14 @@ pub mod internal {
     pub use crate::header::{FORMAT_VERSION, Header, ListRecord, Run, Section, SectionWriter, names};
     pub use crate::huge_writes::HugeWrites;
     pub use crate::lock::Lock;
+    pub use crate::lookup::{Lookup, hash_of_id, hash_of_text};
     pub use crate::memory::{
-        Access, Image, allocate, check_room, copied, prefer_huge_pages, reserve, return_free_memory, zeroed,
+        Access, Image, PAGE, allocate, check_room, copied, prefer_huge_pages, reserve, return_free_memory,
+        spill_file, zeroed,
     };
     pub use crate::pager::Pager;
     pub use crate::replace::{Replacement, folder_of, require_regular_file, resolve};
-    pub use crate::rows::{Column, Ids, PAGE, RowStore, RowsMut, Segment, Widths, check_row_count};
+    pub use crate::rows::{Column, Ids, RowStore, RowsMut, Segment, Widths, check_row_count};
     pub use crate::slots::{Slot, SlotSet, blocks_of};
     pub use crate::texts::{TextEntry, Texts};
     pub use crate::update::{Disk, Update};

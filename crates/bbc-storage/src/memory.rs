@@ -1,12 +1,16 @@
-//! Mapped files and large allocations: the only `unsafe` of this crate.
+//! Mapped files, large allocations and the calls to the system about them: the only `unsafe` of this crate.
 
 #![allow(unsafe_code)]
 
 use std::fs::File;
+use std::path::Path;
 
-use memmap2::{Mmap, MmapMut};
+use memmap2::{Mmap, MmapMut, MmapOptions};
 
 use crate::error::{Error, Result};
+
+/// Sections and columns start at multiples of this.
+pub const PAGE: usize = 4096;
 
 /// The order in which mapped bytes are about to be read.
 #[derive(Clone, Copy, Debug)]
@@ -29,10 +33,30 @@ pub enum Image {
 }
 
 impl Image {
-    pub fn map(file: &File) -> Result<Self> {
-        // SAFETY: a mapping is sound while nobody writes to the file. bbc only appends to an index file, apart
-        // from the first page, which is read from a copy. `Index::open` tells its callers to do no worse.
-        let (scattered, sequential) = unsafe { (Mmap::map(file)?, Mmap::map(file)?) };
+    /// So many bytes, in a new `file` or else in memory, as `fill` writes them.
+    pub fn create<E: From<Error>>(
+        bytes: usize,
+        file: Option<&File>,
+        fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
+    ) -> Result<Self, E> {
+        let mut memory = file.map_or_else(|| allocate(bytes), |file| map_new_file(file, bytes))?;
+        fill(&mut memory)?;
+        let Some(file) = file else { return Ok(Self::Owned(memory)) };
+        drop(memory);
+        Ok(Self::map(file, bytes)?)
+    }
+
+    /// Maps the first so many `bytes` of a file, which must never be cut off: those that are committed, or those of a file that
+    /// is still being built.
+    pub fn map(file: &File, bytes: usize) -> Result<Self> {
+        let map = || {
+            // SAFETY: no type can ensure that a mapped file keeps its bytes, so this rests on two agreements. bbc's writers
+            // change none of these bytes but the first page, and nothing reads that page through a mapping. Other programs
+            // must leave the file alone, as `Index::open` tells its callers. If one shortens it, or the disk fails, a read
+            // ends the process with SIGBUS.
+            unsafe { MmapOptions::new().len(bytes).map(file) }
+        };
+        let (scattered, sequential) = (map()?, map()?);
         // Neighbouring rows would push the codes out of memory. Advice may be ignored.
         #[cfg(unix)]
         let _ = scattered.advise(memmap2::Advice::Random);
@@ -57,10 +81,11 @@ pub fn allocate(bytes: usize) -> Result<MmapMut> {
     Ok(memory)
 }
 
-/// Maps a new, empty file that nobody else knows of, with `bytes` zero bytes.
+/// Maps a new, empty file, which has no name or a temporary one, with `bytes` zero bytes.
 pub(crate) fn map_new_file(file: &File, bytes: usize) -> Result<MmapMut> {
     reserve_disk(file, bytes as u64)?;
-    // SAFETY: only this mapping writes to the file, and its blocks exist, so a full disk cannot fault.
+    // SAFETY: bbc touches the file only through this mapping while that lives, and other programs have no reason to. Its blocks
+    // are reserved, so a full disk gives an error above. A file system that copies on write may still run out, with SIGBUS.
     Ok(unsafe { MmapMut::map_mut(file)? })
 }
 
@@ -79,6 +104,7 @@ fn reserve_disk(mut file: &File, bytes: u64) -> std::io::Result<()> {
 pub fn return_free_memory() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     {
+        // SAFETY: this is glibc's signature, and any thread may call it with any value.
         unsafe extern "C" {
             safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
         }
@@ -155,4 +181,10 @@ pub fn check_room(bytes: usize) -> Result<()> {
         true => Ok(()),
         false => Err(Error::OutOfMemory(bytes as u128)),
     }
+}
+
+/// A nameless file in `folder` for so many bytes, if they are many and one can be made there.
+pub fn spill_file(folder: Option<&Path>, bytes: usize) -> Option<File> {
+    const MIN_SPILLED_BYTES: usize = 256 << 20;
+    folder.filter(|_| bytes >= MIN_SPILLED_BYTES).and_then(|folder| tempfile::tempfile_in(folder).ok())
 }

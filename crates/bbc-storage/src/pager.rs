@@ -10,8 +10,7 @@ use std::ops::Range;
 use bbc_simd::internal::Rows;
 use memmap2::Mmap;
 
-use crate::memory::major_faults;
-use crate::rows::PAGE;
+use crate::memory::{Image, PAGE, major_faults};
 
 /// The rows that are touched to test a step of a search, and those after a recent fault, to notice a few missing pages too.
 const FEW_PROBES: usize = 3;
@@ -39,8 +38,11 @@ pub struct Pager<'a> {
 }
 
 impl<'a> Pager<'a> {
-    pub(crate) fn new(map: &'a Mmap, rows: Rows<'a>) -> Self {
-        Self { map, rows, pages: Vec::new() }
+    /// For `rows` of an image's scattered bytes; `None` if it is in memory.
+    #[inline]
+    pub fn new(image: &'a Image, rows: Rows<'a>) -> Option<Self> {
+        let Image::Mapped { scattered, .. } = image else { return None };
+        Some(Self { map: scattered, rows, pages: Vec::new() })
     }
 
     /// Whether this thread has waited for the disk since the last call.
@@ -54,12 +56,12 @@ impl<'a> Pager<'a> {
     }
 
     /// Whether some of the rows seem to be on disk. `row_at` picks one of them for any number.
-    pub fn is_cold(&self, row_at: impl Fn(usize) -> u32) -> bool {
+    pub fn is_cold(&self, row_at: impl Fn(usize) -> usize) -> bool {
         let touch = |probes: Range<usize>| {
             // The top bits of this product are spread evenly, however many probes there are.
             let rows = probes.map(|probe| row_at((probe + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32));
             std::hint::black_box(
-                rows.filter_map(|row| self.rows.get(row as usize).first()).fold(0, |all, byte| all ^ byte),
+                rows.filter_map(|row| self.rows.get(row).first()).fold(0, |all, byte| all ^ byte),
             );
             Self::has_waited()
         };
@@ -117,7 +119,7 @@ impl<'a> Pager<'a> {
 
     /// Starts reading `rows`, if they seem to be on disk.
     pub fn fetch(mut self, rows: &[u32]) {
-        if rows.len() > FEW_PROBES && self.is_cold(|at| rows[at % rows.len()]) {
+        if rows.len() > FEW_PROBES && self.is_cold(|at| rows[at % rows.len()] as usize) {
             rows.iter().for_each(|&row| self.add(row as usize..row as usize + 1));
             self.request();
         }

@@ -12,12 +12,9 @@ use bbc_simd::internal::{BLOCK_ROWS, BlockLayout, Piece, Rows};
 use memmap2::MmapMut;
 
 use crate::error::{Error, Result};
-use crate::memory::{Access, Image, allocate, map_new_file};
+use crate::memory::{Access, Image, PAGE, allocate, map_new_file, spill_file};
 use crate::pager::Pager;
 use crate::slots::Slot;
-
-/// Columns start at multiples of this.
-pub const PAGE: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Column {
@@ -60,9 +57,6 @@ pub struct Segment {
     pub ranges: [Range<usize>; 4],
     pub rows: usize,
 }
-
-/// From this size on, the added rows of a mapped index are kept in a file too.
-const MIN_SPILLED_BYTES: usize = 256 << 20;
 
 #[derive(Debug)]
 pub struct RowStore {
@@ -111,10 +105,7 @@ impl RowStore {
         fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
     ) -> Result<Self, E> {
         let ranges = widths.ranges(rows, PAGE);
-        let bytes = ranges[Column::Ids as usize].end;
-        let mut memory = file.map_or_else(|| allocate(bytes), |file| map_new_file(file, bytes))?;
-        fill(&mut memory)?;
-        let image = file.map_or(Ok(Image::Owned(memory)), Image::map)?;
+        let image = Image::create(ranges[Column::Ids as usize].end, file, fill)?;
         Ok(Self::new(Arc::new(image), widths, &Segment { ranges, rows }, &[]))
     }
 
@@ -126,6 +117,11 @@ impl RowStore {
     #[inline]
     pub fn slots(&self) -> usize {
         self.slots
+    }
+
+    /// The first so many lie in the image.
+    pub fn image_slots(&self) -> usize {
+        self.image_slots
     }
 
     /// A column by slot, but the codes by block.
@@ -142,12 +138,7 @@ impl RowStore {
     /// `None` if all rows are in memory.
     #[inline]
     pub fn pager(&self, column: Column) -> Option<Pager<'_>> {
-        match &*self.image {
-            Image::Mapped { scattered, .. } => {
-                Some(Pager::new(scattered, self.column(column, Access::Scattered)))
-            }
-            Image::Owned(_) => None,
-        }
+        Pager::new(&self.image, self.column(column, Access::Scattered))
     }
 
     /// Starts reading these slots of a column, if they seem to be on disk.
@@ -173,9 +164,7 @@ impl RowStore {
         let capacity = (2 * (used + count)).next_multiple_of(BLOCK_ROWS);
         let ranges = self.widths.ranges(capacity, 0);
         let bytes = ranges[Column::Ids as usize].end;
-        let file = spill_directory
-            .filter(|_| bytes >= MIN_SPILLED_BYTES)
-            .and_then(|folder| tempfile::tempfile_in(folder).ok());
+        let file = spill_file(spill_directory, bytes);
         let mut grown = file.map_or_else(|| allocate(bytes), |file| map_new_file(&file, bytes))?;
         if let Some(old) = &self.added {
             let old_ranges = self.widths.ranges(self.added_capacity, 0);
@@ -226,14 +215,20 @@ impl<'a> Ids<'a> {
         bytemuck::pod_read_unaligned(self.rows().get(slot.index()))
     }
 
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        self.rows().prefetch_start(slot.index());
+    }
+
     /// Writes the id of each slot into `out`, as far as both go.
     pub fn gather(&self, slots: &[Slot], out: &mut [i64]) {
         const AHEAD: usize = 128;
+        let rows = self.rows();
         for (at, (id, &slot)) in out.iter_mut().zip(slots).enumerate() {
             if let Some(&later) = slots.get(at + AHEAD) {
-                self.rows().prefetch_start(later.index());
+                rows.prefetch_start(later.index());
             }
-            *id = self.get(slot);
+            *id = bytemuck::pod_read_unaligned(rows.get(slot.index()));
         }
     }
 }

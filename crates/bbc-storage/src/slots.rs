@@ -5,6 +5,8 @@ use std::ops::Range;
 use bbc_simd::internal::BLOCK_ROWS;
 use bytemuck::{Pod, TransparentWrapper, Zeroable};
 
+const STRETCH_BLOCKS: usize = 256;
+
 /// A row's place in the columns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable, TransparentWrapper)]
 #[repr(transparent)]
@@ -48,6 +50,11 @@ impl SlotSet {
         Self { len: counts.iter().map(|&count| count as usize).sum(), masks, counts }
     }
 
+    /// The slots that `masks` marks, of which each list is known to have so many.
+    pub fn counted(masks: Vec<u16>, counts: Vec<u32>) -> Self {
+        Self { len: counts.iter().map(|&count| count as usize).sum(), masks, counts }
+    }
+
     /// All slots of lists that lie one after another, with these numbers of rows.
     pub fn packed(counts: Vec<u32>) -> Self {
         let rows: usize = counts.iter().map(|&count| count as usize).sum();
@@ -67,6 +74,12 @@ impl SlotSet {
         self.len == 0
     }
 
+    /// Those that it has room for.
+    #[inline]
+    pub fn slots(&self) -> usize {
+        self.masks.len() * BLOCK_ROWS
+    }
+
     #[inline]
     pub fn masks(&self) -> &[u16] {
         &self.masks
@@ -82,22 +95,33 @@ impl SlotSet {
         self.masks[slot.index() / BLOCK_ROWS] >> (slot.index() % BLOCK_ROWS) & 1 == 1
     }
 
-    /// Makes room for this many slots and lists.
-    pub fn grow(&mut self, slots: usize, lists: usize) {
+    /// Has room for this many slots and lists from now on. None that is in the set may lie beyond.
+    pub fn resize(&mut self, slots: usize, lists: usize) {
         self.masks.resize(slots.div_ceil(BLOCK_ROWS), 0);
         self.counts.resize(lists, 0);
     }
 
-    pub fn insert(&mut self, slot: Slot, list: usize) {
-        self.masks[slot.index() / BLOCK_ROWS] |= 1 << (slot.index() % BLOCK_ROWS);
-        self.counts[list] += 1;
-        self.len += 1;
+    /// Takes a slot out if it is in the set, and otherwise puts it in.
+    pub fn toggle(&mut self, slot: Slot, list: usize) {
+        let change = if self.contains(slot) { -1 } else { 1 };
+        self.masks[slot.index() / BLOCK_ROWS] ^= 1 << (slot.index() % BLOCK_ROWS);
+        self.counts[list] = self.counts[list].wrapping_add_signed(change);
+        self.len = self.len.wrapping_add_signed(change as isize);
     }
 
-    pub fn remove(&mut self, slot: Slot, list: usize) {
-        self.masks[slot.index() / BLOCK_ROWS] &= !(1 << (slot.index() % BLOCK_ROWS));
-        self.counts[list] -= 1;
-        self.len -= 1;
+    /// The slots of `run` that are in the set, or those that are not.
+    pub fn among(&self, run: Range<u32>, are_in: bool) -> impl Iterator<Item = Slot> {
+        let (blocks, none) = (blocks_of(&run), if are_in { 0 } else { u16::MAX });
+        // Long stretches have none, and are passed over many blocks at a time.
+        let stretches =
+            (blocks.start..).step_by(STRETCH_BLOCKS).zip(self.masks[blocks].chunks(STRETCH_BLOCKS));
+        let stretches =
+            stretches.filter(move |(_, masks)| masks.iter().fold(0, |any, mask| any | mask ^ none) != 0);
+        let blocks =
+            stretches.flat_map(|(first, masks)| (first..).zip(masks)).filter(move |&(_, &mask)| mask != none);
+        let slots = blocks
+            .flat_map(|(block, _)| (0..BLOCK_ROWS).map(move |lane| Slot((block * BLOCK_ROWS + lane) as u32)));
+        slots.filter(move |&slot| run.contains(&slot.0) && self.contains(slot) == are_in)
     }
 
     /// Replaces `runs` by the parts of `extents` that hold their slots of these `ranks` in the set, counting from 0.

@@ -9,6 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::error::Result;
+use crate::lookup::{Lookup, hash_of_text};
 use crate::memory::{Access, Image, reserve};
 
 /// From this size on, new texts go to a nameless file, if there is a folder for one.
@@ -52,14 +53,20 @@ impl<'a> Table<'a> {
 pub struct Texts {
     /// The entries and the text of each table that lies in an image. An id may be in several, with the same text.
     stored: Vec<(Arc<Image>, [Range<usize>; 2])>,
+    /// Those of the first so many of them.
+    lookups: Vec<Lookup>,
     entries: Vec<TextEntry>,
     text: Vec<u8>,
 }
 
 impl Texts {
-    /// The tables at these places of an image, whose entries are aligned.
-    pub fn in_image(image: &Arc<Image>, tables: impl Iterator<Item = [Range<usize>; 2]>) -> Self {
-        Self { stored: tables.map(|ranges| (image.clone(), ranges)).collect(), ..Self::default() }
+    /// The tables at these places of an image, whose entries are aligned, and their `lookups` if they have any.
+    pub fn in_image(
+        image: &Arc<Image>,
+        tables: impl Iterator<Item = [Range<usize>; 2]>,
+        lookups: Vec<Lookup>,
+    ) -> Self {
+        Self { stored: tables.map(|ranges| (image.clone(), ranges)).collect(), lookups, ..Self::default() }
     }
 
     fn tables(&self) -> impl Iterator<Item = Table<'_>> {
@@ -74,13 +81,27 @@ impl Texts {
         self.tables().find_map(|table| table.get(id))
     }
 
-    /// The number of entries.
-    pub fn count(&self) -> usize {
-        self.tables().map(|table| table.entries.len()).sum()
+    /// The highest id of `text` in the tables that have a lookup.
+    pub fn look_up(&self, text: &str) -> Option<i64> {
+        let hash = hash_of_text(text);
+        let ids = self.tables().zip(&self.lookups).flat_map(|(table, lookup)| {
+            let places = lookup.find(hash).map(|at| at as usize);
+            places
+                .filter(move |&at| at < table.entries.len() && table.text(at) == text)
+                .map(move |at| table.entries[at].id)
+        });
+        ids.max()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (i64, &str)> {
-        self.tables()
+    /// The number of entries in the other tables.
+    pub fn count_others(&self) -> usize {
+        self.tables().skip(self.lookups.len()).map(|table| table.entries.len()).sum()
+    }
+
+    /// Those entries.
+    pub fn others(&self) -> impl Iterator<Item = (i64, &str)> {
+        let tables = self.tables().skip(self.lookups.len());
+        tables
             .flat_map(|table| (0..table.entries.len()).map(move |at| (table.entries[at].id, table.text(at))))
     }
 
@@ -108,7 +129,7 @@ impl Texts {
         let Some(mut file) = file else { return Ok(()) };
         file.write_all(entries)?;
         file.write_all(&self.text)?;
-        self.stored.push((Arc::new(Image::map(&file)?), [0..middle, middle..end]));
+        self.stored.push((Arc::new(Image::map(&file, end)?), [0..middle, middle..end]));
         (self.entries, self.text) = Default::default();
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::io::{self, Seek, SeekFrom, Write};
 
 use crate::commit::{FileState, RECORD_OFFSETS, Record, VERSION_OFFSET, newest};
 use crate::header::{FORMAT_VERSION, Header};
-use crate::rows::PAGE;
+use crate::memory::PAGE;
 
 /// A file, or what a test puts in its place.
 pub trait Disk: Write + Seek {
@@ -27,7 +27,7 @@ impl Disk for File {
     }
 }
 
-/// An update that is being written. Dropping it takes back its bytes.
+/// An update that is being written. Dropping it takes back its bytes, and a change of format.
 pub struct Update<'a, D: Disk> {
     disk: &'a mut D,
     state: FileState,
@@ -38,17 +38,14 @@ pub struct Update<'a, D: Disk> {
 impl<'a, D: Disk> Update<'a, D> {
     /// Begins an update of a locked file in this `state`, which [`FileState::takes_updates`].
     pub fn begin(disk: &'a mut D, state: &FileState) -> io::Result<Self> {
+        let update = Self { disk, state: state.clone(), may_be_committed: false };
         if state.version < FORMAT_VERSION {
             // That is all the migration: the old format is the new one without updates.
-            write_at(disk, VERSION_OFFSET as u64, &FORMAT_VERSION.to_le_bytes())?;
-            disk.sync()?;
+            write_at(update.disk, VERSION_OFFSET as u64, &FORMAT_VERSION.to_le_bytes())?;
+            update.disk.sync()?;
         }
-        disk.set_len(state.end)?;
-        Ok(Self {
-            disk,
-            state: FileState { version: FORMAT_VERSION, ..state.clone() },
-            may_be_committed: false,
-        })
+        update.disk.set_len(state.end)?;
+        Ok(update)
     }
 
     /// Where the first new section goes.
@@ -86,15 +83,23 @@ impl<'a, D: Disk> Update<'a, D> {
         if write_at(self.disk, RECORD_OFFSETS[1 - first] as u64, bytemuck::bytes_of(&record)).is_ok() {
             self.state.records[1 - first] = record;
         }
-        Ok(FileState { header, end: offset + encoded.len() as u64, ..self.state.clone() })
+        Ok(FileState {
+            header,
+            version: FORMAT_VERSION,
+            end: offset + encoded.len() as u64,
+            ..self.state.clone()
+        })
     }
 }
 
 impl<D: Disk> Drop for Update<'_, D> {
     fn drop(&mut self) {
-        if !self.may_be_committed {
-            // If this fails, the next update tries again.
-            let _ = self.disk.set_len(self.state.end);
+        // If this fails, the file is still whole, and the next update tries again.
+        let is_cut = !self.may_be_committed && self.disk.set_len(self.state.end).is_ok();
+        // The old format allows no bytes after its end, so its number comes back last.
+        if is_cut && self.state.version < FORMAT_VERSION && self.disk.sync().is_ok() {
+            let version = self.state.version.to_le_bytes();
+            let _ = write_at(self.disk, VERSION_OFFSET as u64, &version).and_then(|()| self.disk.sync());
         }
     }
 }

@@ -20,10 +20,10 @@ fn a_slot_set_behaves_like_a_set() {
         for (list, extent) in extents.iter().enumerate().cycle().take(15) {
             for slot in extent.clone().filter(|_| rng.random_bool(0.3)) {
                 if model.remove(&slot) {
-                    set.remove(Slot(slot), list);
+                    set.toggle(Slot(slot), list);
                 } else {
                     model.insert(slot);
-                    set.insert(Slot(slot), list);
+                    set.toggle(Slot(slot), list);
                 }
             }
         }

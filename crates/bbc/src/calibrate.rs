@@ -46,8 +46,16 @@ fn measure_levels(data: &Data, queries: &[f32], options: &WorkOptions) -> Result
     // The costs of each query's result, best first.
     let search = |k: usize, strategy: Strategy| {
         let (target, output) = (Target::top(k), Output::Exact);
-        let request =
-            Request { data, eligible: &data.live, target, strategy, output, progress, timed: false };
+        let request = Request {
+            denied: &[],
+            data,
+            eligible: &data.live,
+            target,
+            strategy,
+            output,
+            progress,
+            timed: false,
+        };
         let mut costs = zeroed(queries.len() / data.dim(), k)?;
         let sinks = queries.chunks(data.dim()).zip(costs.chunks_mut(k));
         search::run(&request, &pool, sinks.map(|(query, costs)| Trial { query, costs }), resources)?;

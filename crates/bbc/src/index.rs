@@ -3,12 +3,14 @@
 use std::path::Path;
 
 use crate::api::{
-    AddOptions, BuildOptions, Metric, MineOptions, Mined, NeighborIds, Neighbors, OpenOptions, Quantizer,
-    RangeOptions, Result, SearchOptions, SelectedIds, Selection, Store, VectorSource, Vectors, WorkOptions,
+    AddOptions, BuildOptions, DuplicateOptions, Duplicates, Metric, MineOptions, Mined, NeighborIds,
+    Neighbors, OpenOptions, Quantizer, RangeOptions, Result, SearchOptions, SelectedIds, Selection, Store,
+    VectorSource, Vectors, WorkOptions,
 };
-use crate::data::Data;
+use crate::data::{Data, Keyed};
+use crate::file::Opened;
 use crate::search::{Output, ScratchPool};
-use crate::{build, calibrate, change, file, mine, search};
+use crate::{build, calibrate, change, duplicates, file, mine, search};
 
 /// Vectors with ids, arranged for large-k search.
 ///
@@ -19,7 +21,7 @@ pub struct Index {
 }
 
 impl Index {
-    fn new(data: Data) -> Self {
+    pub(crate) fn new(data: Data) -> Self {
         Self { data, scratch: ScratchPool::default() }
     }
 
@@ -60,7 +62,8 @@ impl Index {
     /// # Errors
     /// As [`open`](Self::open).
     pub fn open_with(path: impl AsRef<Path>, options: &OpenOptions) -> Result<Self> {
-        file::open(path.as_ref(), options).map(Self::new).map_err(|error| error.in_file(path.as_ref()))
+        let opened = Opened::file(path.as_ref(), options);
+        opened.and_then(file::read).map(Self::new).map_err(|error| error.in_file(path.as_ref()))
     }
 
     /// Verifies and copies the bytes of a saved index.
@@ -68,7 +71,7 @@ impl Index {
     /// # Errors
     /// If they are no index, are damaged, or come from a newer version.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        file::from_bytes(bytes).map(Self::new)
+        file::read(Opened::bytes(bytes)?).map(Self::new)
     }
 
     /// Saves the index. The file changes in one step, so it stays whole if this fails, and whoever has it open
@@ -76,7 +79,7 @@ impl Index {
     ///
     /// To the path that the index was opened from or built into, this appends about as much as has changed. It writes a
     /// whole, packed file elsewhere, and also if the file has too much dead space, has a hard link, or was changed by
-    /// another writer, whose changes are then lost. It waits for the lock that the command takes.
+    /// another writer, whose changes are then lost; see [`WorkOptions::on_conflict`] and [`OpenOptions::edit`]. It waits for the lock that the command takes.
     ///
     /// # Errors
     /// If the file cannot be written.
@@ -170,10 +173,10 @@ impl Index {
         self.data.text_ids.as_ref()?.get(id)
     }
 
-    /// The number of the row with this text id, if there is one. The first call reads all ids.
+    /// The number of the row with this text id, if there is one.
     ///
     /// # Errors
-    /// If the index has integer ids, or there is no memory for a table of its ids.
+    /// If the index has integer ids, or it needs a table of its ids and there is no memory for that.
     pub fn id_of(&self, text_id: &str) -> Result<Option<i64>> {
         self.data.id_of(text_id)
     }
@@ -237,6 +240,17 @@ impl Index {
     /// If there are no seeds, they have the wrong length or a bad value, or an option is out of range.
     pub fn mine(&self, seeds: Vectors<'_>, options: &MineOptions) -> Result<Mined> {
         mine::mine(&self.data, &self.scratch, seeds, options)
+    }
+
+    /// The rows that repeat another. Going through the rows in order, one is kept unless a kept one is within the bound. So
+    /// there are no chains: if a is near b and b near c, only b goes.
+    ///
+    /// Every pair is true. The recall target is the share of the true duplicates to find.
+    ///
+    /// # Errors
+    /// If the bound makes no sense for the metric, or an option is out of range.
+    pub fn duplicates(&self, options: &DuplicateOptions) -> Result<Duplicates> {
+        duplicates::duplicates(&self.data, options)
     }
 
     /// Measures the recall that queries like these get, so that searches can do less for them where they get too much,

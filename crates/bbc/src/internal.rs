@@ -5,15 +5,18 @@ use std::time::Duration;
 
 use bbc_storage::internal::{Column, Disk, Lock};
 
+pub use crate::any_index::AnyIndex;
 pub use crate::api::SelectedIds;
 use crate::api::{
-    BuildOptions, MAX_MAGNITUDE, Mined, Progress, Result, SearchOptions, Selection, Stats, Vectors,
-    WorkOptions,
+    BuildOptions, Documents, MAX_MAGNITUDE, MineOptions, Mined, Neighbors, Progress, Result, SearchOptions,
+    Selection, Stats, Vectors, WorkOptions,
 };
 pub use crate::build::check_distinct;
+use crate::document_index::DocumentIndex;
+pub use crate::duplicates::check_bound;
 use crate::file::append_to;
 use crate::index::Index;
-pub use crate::mine::{best_places, seed_recall};
+pub use crate::mine::{Offer, mine_shards};
 use crate::search::{Output, Request};
 
 /// Tells a save that the caller holds the `lock` on its file.
@@ -30,10 +33,16 @@ pub fn building_under(lock: &Arc<Lock>, mut options: BuildOptions) -> BuildOptio
 /// Does to `disk` what a save would append to the index's own file. Returns false if that would write a whole file.
 pub fn append(index: &Index, disk: &mut impl Disk) -> Result<bool> {
     let own_file = index.data.own_file.lock().ok();
-    let Some(contents) = own_file.as_ref().and_then(|file| file.as_ref()?.contents.as_ref()) else {
-        return Ok(false);
-    };
+    let contents = own_file
+        .as_ref()
+        .and_then(|file| file.as_ref().and_then(|file| Some((&file.state, file.layout.as_ref()?))));
+    let Some(contents) = contents else { return Ok(false) };
     Ok(append_to(&index.data, contents, disk, &Progress::new())?.is_some())
+}
+
+/// Refuses what a search would, and counts the queries from `first`.
+pub fn check_document_queries(index: &DocumentIndex, queries: Documents<'_>, first: usize) -> Result<()> {
+    index.collection.check_queries(queries, first)
 }
 
 /// A selection that takes its ids without a copy.
@@ -46,14 +55,9 @@ pub fn selected_ids(selection: &Selection) -> &SelectedIds {
     selection.ids()
 }
 
-/// Whether the index has never had a row, and so takes ids of either kind.
-pub fn takes_any_ids(index: &Index) -> bool {
-    index.data.history.highest_id.is_none()
-}
-
-/// The length of each result of a search with these options.
-pub fn result_width(index: &Index, options: &SearchOptions) -> Result<usize> {
-    crate::search::result_width(&index.data, options)
+/// For each of the `seeds`, the best n rows that count for it: what mining from shards asks of each.
+pub fn search_seeds(index: &Index, seeds: Vectors<'_>, options: &MineOptions) -> Result<Vec<Neighbors>> {
+    crate::mine::search_seeds(&index.data, &index.scratch, seeds, options)
 }
 
 /// The rank of the last row that was mined by rank, counting from 1.

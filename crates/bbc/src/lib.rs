@@ -5,7 +5,13 @@
 #[doc(hidden)]
 pub mod internal;
 
+mod any_index;
+
 mod index;
+
+mod document_index;
+
+mod documents;
 
 mod change;
 
@@ -16,6 +22,8 @@ mod file;
 mod calibrate;
 
 mod mine;
+
+mod duplicates;
 
 mod search;
 
@@ -30,10 +38,12 @@ mod api;
 #[cfg(feature = "files")]
 pub use api::FileSource;
 pub use api::{
-    AddOptions, BuildOptions, Error, Exclusions, Method, Metric, MineBy, MineOptions, Mined, NeighborIds,
-    Neighbors, OpenOptions, Progress, Quantizer, RangeOptions, Result, SearchOptions, Selection, Stats,
-    Store, VectorSource, Vectors, WorkOptions, simd_backend,
+    AddOptions, BuildOptions, DocumentSource, Documents, DuplicateOptions, Duplicates, Error, Exclusions,
+    Method, Metric, MineBy, MineOptions, Mined, NeighborIds, Neighbors, OnConflict, OpenOptions, Progress,
+    Quantizer, RangeOptions, Result, SearchOptions, Selection, Stats, Store, StoredDocuments, VectorSource,
+    Vectors, WorkOptions, simd_backend,
 };
 pub use bbc_collector::{NanScore, Order, TopK, top_k};
+pub use document_index::DocumentIndex;
 pub use file::FORMAT_VERSION;
 pub use index::Index;

@@ -8,6 +8,8 @@ use crate::api::{Error, Progress, Result, WorkOptions};
 
 /// More threads than this cannot help, and might not start.
 const MAX_THREADS: usize = 1024;
+/// So many rows are not worth a thread. Preparing, assigning and encoding take them in one piece.
+pub(crate) const FEW_ROWS: usize = 32;
 /// What Rust gives a new thread.
 const STACK_BYTES: usize = 2 << 20;
 
@@ -25,23 +27,30 @@ impl WorkOptions {
 
 /// What a call that changes rows works with.
 pub(crate) struct Workers {
-    pool: rayon::ThreadPool,
+    /// `None` for a few rows.
+    pool: Option<rayon::ThreadPool>,
     pub(crate) progress: Progress,
 }
 
 impl Workers {
-    /// Threads for about this many rows.
+    /// Threads for about this many rows. For no more than [`FEW_ROWS`] there are none, and the work must not be shared out.
     pub(crate) fn new(options: &WorkOptions, rows: usize) -> Result<Self> {
-        let threads = options.thread_count(rows.div_ceil(64))?;
+        let threads = options.thread_count(rows.div_ceil(FEW_ROWS))?;
+        if rows <= FEW_ROWS {
+            return Ok(Self { pool: None, progress: options.progress.clone() });
+        }
         check_room(threads * STACK_BYTES)?;
         let pool =
             rayon::ThreadPoolBuilder::new().num_threads(threads).build().map_err(std::io::Error::other)?;
-        Ok(Self { pool, progress: options.progress.clone() })
+        Ok(Self { pool: Some(pool), progress: options.progress.clone() })
     }
 
     /// Runs `work` with these threads as the current rayon pool.
     pub(crate) fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
-        self.pool.install(work)
+        match &self.pool {
+            Some(pool) => pool.install(work),
+            None => work(),
+        }
     }
 }
 

@@ -89,7 +89,7 @@ fn mining_meets_its_target_for_seeds_apart_alike_and_foreign_on_any_threads() {
 }
 
 #[test]
-fn seeds_that_are_enough_for_an_audit_keep_the_target() {
+fn many_seeds_of_any_kind_keep_the_target() {
     let index = build(&embeddings(30_000, DIM, 1), DIM, &BuildOptions::new());
     let apart = embeddings(1_000, DIM, 2);
     let alike = apart.iter().enumerate().map(|(at, value)| apart[at % DIM] + 0.5 * value).collect();

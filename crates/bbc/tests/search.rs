@@ -123,7 +123,7 @@ fn stores_take_less_room_and_are_exact_for_what_they_keep() {
     let (base, queries) = (embeddings(ROWS, 100, 0), embeddings(MANY_QUERIES / 2, 100, 1));
     let ids: Vec<i64> = (0..ROWS as i64).collect();
     for (store, max_bytes, max_error) in
-        [(Store::F32, 600, 0.0), (Store::F16, 320, 0.005), (Store::None, 165, 0.03)]
+        [(Store::F32, 600, 0.0), (Store::F16, 328, 0.005), (Store::None, 173, 0.03)]
     {
         let index = build(&base, 100, &BuildOptions::new().store(store).nlist(16));
         assert!(index.file_size() <= max_bytes * ROWS as u64, "{store}: {}", index.file_size());

@@ -7,9 +7,10 @@ use std::io::{self, Cursor, Seek, SeekFrom, Write};
 use std::path::PathBuf;
 
 use bbc::{
-    AddOptions, BuildOptions, Error, Index, OpenOptions, Progress, SearchOptions, Vectors, WorkOptions,
+    AddOptions, BuildOptions, Error, Index, OnConflict, OpenOptions, Progress, SearchOptions, Vectors,
+    WorkOptions,
 };
-use bbc_storage::internal::{Disk, Lock};
+use bbc_storage::internal::{Disk, FileState, Lock};
 use common::embeddings;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -197,6 +198,7 @@ fn interrupt_everywhere(file: &[u8], seed: u64) -> Vec<Vec<u8>> {
         let left_by_error = after(file, &full.calls);
         assert!(is_new(&left_by_error) || result.is_err());
         assert!(at + 3 >= calls.len() || left_by_error.len() <= file.len(), "the bytes of call {at} stay");
+        assert!(at + 3 >= calls.len() || left_by_error[8] == file[8], "call {at} leaves another format");
     }
     assert!(is_new(&after(file, &calls[..calls.len() - 1])));
     left
@@ -235,20 +237,23 @@ fn damage_to_an_update_is_named_or_harmless() {
 }
 
 #[test]
-fn a_file_that_another_writer_has_changed_is_written_whole() {
+fn a_file_that_another_writer_has_changed_is_a_conflict_or_written_whole() {
     for replaces in [false, true] {
         let (_folder, path, mut ours) = built(3_000);
         let mut theirs = Index::open(&path).unwrap();
         add(&mut theirs, if replaces { 3_000 } else { 7 }, 1);
         theirs.save(&path).unwrap();
         add(&mut ours, 3, 2);
+        let (careful, before) = (WorkOptions::new().on_conflict(OnConflict::Fail), fs::read(&path).unwrap());
+        assert!(matches!(ours.save_with(&path, &careful), Err(Error::Conflict { .. })));
+        assert!(fs::read(&path).unwrap() == before);
         ours.save(&path).unwrap();
         assert!(fs::read(&path).unwrap() == packed(&ours));
 
         // That file is now its own.
         let old = packed(&ours);
         add(&mut ours, 3, 3);
-        ours.save(&path).unwrap();
+        ours.save_with(&path, &careful).unwrap();
         assert!(fs::read(&path).unwrap()[4096..].starts_with(&old[4096..]));
         assert_eq!(Index::open(&path).unwrap().len(), 3_006);
     }
@@ -289,4 +294,53 @@ fn a_save_waits_for_the_lock_and_can_be_cancelled() {
         });
     }
     assert_eq!(Index::open(&path).unwrap().len(), 3_003);
+}
+
+#[test]
+fn an_editor_holds_the_lock_through_every_save_until_it_is_dropped() {
+    let (_folder, path, _) = built(3_000);
+    let is_locked = || Lock::acquire(&path, || Err(io::Error::other("locked"))).is_err();
+    let mut index = Index::open_with(&path, &OpenOptions::new().edit(true)).unwrap();
+    // The second save replaces the file.
+    for rows in [3, 3_000, 3] {
+        add(&mut index, rows, 1);
+        index.save_with(&path, &WorkOptions::new().on_conflict(OnConflict::Fail)).unwrap();
+        assert!(is_locked());
+    }
+    drop(index);
+    assert!(!is_locked());
+}
+
+#[test]
+fn every_id_is_found_after_appends_also_in_a_file_without_lookups() {
+    let old = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format-2/packed.bbc");
+    for is_old in [false, true] {
+        let (_folder, path, _) = built(3_000);
+        if is_old {
+            fs::write(&path, fs::read(&old).unwrap()).unwrap();
+        }
+        let has_lookups = || {
+            FileState::of_file(&fs::File::open(&path).unwrap()).unwrap().header.section("id_lookup").is_ok()
+        };
+        for step in 1..5 {
+            let mut index = Index::open(&path).unwrap();
+            let (ids, values) = ([-7, 1_000_000 + step], vec![step as f32; 2 * index.dim()]);
+            index
+                .add(
+                    Vectors::new(&values, index.dim()).unwrap().with_ids(&ids).unwrap(),
+                    &AddOptions::new().replace(true),
+                )
+                .unwrap();
+            index.remove(&[1_000_000 + step - 1], &WorkOptions::new()).unwrap();
+            index.save(&path).unwrap();
+
+            let index = Index::open(&path).unwrap();
+            assert_eq!((index.get(&ids).unwrap(), has_lookups()), (values, !is_old));
+            let all = index.search_ids(&vec![0.0; index.dim()], &SearchOptions::top(usize::MAX)).unwrap();
+            assert!(index.get(all.ids()).is_ok() && index.get(&[1_000_000 + step - 1]).is_err());
+        }
+        let mut index = Index::open(&path).unwrap();
+        index.compact(&WorkOptions::new()).and_then(|()| index.save(&path)).unwrap();
+        assert!(has_lookups());
+    }
 }

@@ -18,10 +18,10 @@ import numpy as np
 from ray.data import Dataset
 
 from .. import _native
-from .._files import is_table, open_files
-from .._index import build_settings
+from .._base import build_settings
+from .._files import open_files
 from .._progress import progress_bar
-from .._types import Metric, Quantizer, Store, StrPath
+from .._types import Metric, Quantizer, Store, StrPath, is_table
 from ._layout import Manifest, new_build_name, shard_file
 from ._staging import Batch, Stager, Staging
 from ._tasks import Wave

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _native
-from .._types import Neighbors
+from .._results import Neighbors
 from ._shard import Answer, numbers_of
 
 Requests: TypeAlias = dict[tuple[int, int], list[int]]

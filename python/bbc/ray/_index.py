@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +13,16 @@ import numpy as np
 import ray
 
 from .. import _convert, _ids
-from .._index import Filter, Index
+from .._base import Filter
+from .._index import Index
 from .._native import Selection
 from .._progress import progress_bar
-from .._types import ExcludeLike, Floats, Ids, Metric, MineBy, Mined, Neighbors, Quantizer, Store, StrPath, VectorsLike
+from .._results import Mined, Neighbors
+from .._types import ExcludeLike, Floats, Ids, Metric, MineBy, Quantizer, Store, StrPath, VectorsLike
 from ._build import Settings, build_shards
 from ._gather import Requests, gather
 from ._layout import Manifest, group_by_shard
-from ._mine import mine_by_rank
+from ._mine import Mining
 from ._shard import Answer
 from ._shards import Call, Shards, node_cpus
 
@@ -200,26 +202,30 @@ class ShardedIndex:
         n: int,
         *,
         by: MineBy = "rank",
+        avoid: VectorsLike | None = None,
+        distinct: float | None = None,
         recall: float = 0.95,
         allow: Filter = None,
         deny: Filter = None,
         progress: bool | None = None,
     ) -> Mined:
-        """As `bbc.Index.mine`, over all shards. They send little more than `n` rows.
+        """As `bbc.Index.mine`, over all shards. With `distinct`, the driver holds the vectors of the result.
 
         Raises:
             ShardError: If a shard stays lost. A result is never partial.
         """
         array = np.atleast_2d(_convert.vectors("seeds", seeds))
-        self._blank.mine(array, n, by=by, recall=recall, progress=False)
+        negatives = None if avoid is None else self._blank._negatives(avoid)
+        self._blank.mine(array, n, by=by, avoid=negatives, distinct=distinct, recall=recall, progress=False)
         n, filters = min(_convert.count("n", n), len(self)), self._filters(allow, deny)
         if n == 0:
             return Mined(np.empty(0, self._id_dtype), np.empty(0, np.float32), np.empty(0, np.int64))
+        sent = None if negatives is None else ray.put(negatives)
+        scopes = [(sent, *own) for own in filters]
         with progress_bar(progress, "mined") as report:
-            if by.lower() == "rank":
-                mined = mine_by_rank(self._shards, array, n, recall, filters, self.metric != "l2", self._count, report)
-            else:
-                mined = self._mine_by_score(ray.put(array), n, recall, filters)
+            mining = Mining(self._shards, self.metric, self.has_text_ids, array, recall, scopes, self._counted, report)
+            best = mining.by_rank if by.lower() == "rank" else mining.by_score
+            mined = best(n) if distinct is None else mining.distinct(best, n, distinct)
         self._count(queries=len(array))
         return mined._replace(ids=mined.ids.astype(self._id_dtype, copy=False))
 
@@ -297,7 +303,7 @@ class ShardedIndex:
 
         return list(zip(send("allow", allow), send("deny", deny), strict=True))
 
-    def _deal_exclusions(self, excluded: _ids.Exclusions) -> list[list[Ids]]:
+    def _deal_exclusions(self, excluded: _ids.Groups) -> list[list[Ids]]:
         """For each shard and query, the ids to leave out."""
         parts = [(excluded.ids[own], np.searchsorted(own, excluded.bounds)) for own in self._deal(excluded.ids)]
         return [[ids[start:end] for start, end in itertools.pairwise(bounds)] for ids, bounds in parts]
@@ -309,30 +315,20 @@ class ShardedIndex:
             exclude = None if excluded is None else [excluded[shard][query] for query in askers]
             return Call(shard, "search", (queries[askers], rows, recall, exclude, *filters[shard]))
 
-        found = self._gather(call, len(queries), k)
+        def ask(requests: Requests) -> list[Answer]:
+            return self._counted(self._shards.ask(call(*wanted, askers) for wanted, askers in requests.items()))
+
+        found = gather(ask, len(queries), k, self.shards, largest=self.metric != "l2")
         self._count(queries=len(queries))
         return found
 
-    def _mine_by_score(self, seeds: object, n: int, recall: float, filters: list[tuple[Any, Any]]) -> Mined:
-        """A row's best score does not depend on other rows, so the shards' sets merge like the results of one query."""
-
-        def call(shard: int, rows: int, _: list[int]) -> Call:
-            return Call(shard, "mine_by_score", (seeds, rows, recall, *filters[shard]))
-
-        ((scores, rows),) = self._gather(call, 1, n)
-        return Mined(self._own_ids(rows["id"]).copy(), scores, rows["seed"].copy())
-
-    def _gather(self, call: Callable[[int, int, list[int]], Call], queries: int, k: int) -> list[Neighbors]:
-        def ask(requests: Requests) -> list[Answer]:
-            answers: list[Answer] = self._shards.ask(call(*wanted, askers) for wanted, askers in requests.items())
-            self._count(
-                requests=sum(len(answer.ids) for answer in answers),
-                rows=sum(len(ids) for answer in answers for ids in answer.ids),
-                shard_seconds=sum(answer.seconds for answer in answers),
-            )
-            return answers
-
-        return gather(ask, queries, k, self.shards, largest=self.metric != "l2")
+    def _counted(self, answers: list[Answer]) -> list[Answer]:
+        self._count(
+            requests=sum(len(answer.ids) for answer in answers),
+            rows=sum(len(ids) for answer in answers for ids in answer.ids),
+            shard_seconds=sum(answer.seconds for answer in answers),
+        )
+        return answers
 
     def _count(self, **more: Any) -> None:
         stats = self._stats

@@ -1,107 +1,108 @@
-"""Mining by rank, when a row's rank depends on the rows of all shards.
-
-Each shard searches the seeds a little beyond its share of the depth, keeps the rows, and sends only those at a
-grid of ranks. Merged, those say what each of these ranks is among all shards, and the shards interpolate between them.
-A seed's ranks are known up to its horizon, where the first shard's result ends. Seeds whose horizon lies before the
-n-th row are searched again, twice as deep. Only then do the shards send rows.
-"""
+"""Mining over shards. The engine decides how far each seed is searched; this only asks the shards."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import _native
+from .._index import Index
 from .._progress import Report
-from .._types import Floats, Mined, Numbers
-from ._gather import first_request
-from ._shard import PLACE, best_places, grid_within
+from .._results import Mined, Neighbors
+from .._types import Floats, Ids, Metric, Numbers
+from ._gather import Requests, gather
+from ._layout import group_by_shard
+from ._shard import Answer
 from ._shards import Call, Shards
 
-# So many ranks of the grid are spaced evenly, and as many again by ratio. Near the end, a rank is then off by about 1%.
-_GRID_POINTS = 32
-# The rows that a shard finds for one block of seeds.
+# The rows that the shards send for one block of seeds.
 _BLOCK_ROWS = 1 << 22
+# For a distinct result, so many times the rows are mined that seem to be needed.
+_DISTINCT_RESERVE = 1.5
 
 
-def mine_by_rank(
-    shards: Shards,
-    seeds: Floats,
-    n: int,
-    recall: float,
-    filters: list[tuple[Any, Any]],
-    largest: bool,
-    count: Callable[..., None],
-    report: Report | None,
-) -> Mined:
-    """`count` takes the work done, by the names of `Stats`."""
-    everyone = range(len(filters))
-    eligible = shards.ask(Call(shard, "eligible", (n, *filters[shard])) for shard in everyone)
-    n, fullest = min(n, sum(eligible)), int(np.argmax(eligible))
-    share = math.ceil(n * eligible[fullest] / max(1, sum(eligible)))
-    (depth,) = shards.ask([Call(fullest, "depth", (seeds, share, recall, *filters[fullest]))])
-    own_recall = _native.seed_recall(recall, len(seeds) * depth / max(1, share))
-    depth = first_request(max(1, depth) * len(filters), len(filters))
+@dataclass(frozen=True)
+class Mining:
+    shards: Shards
+    metric: Metric
+    has_text_ids: bool
+    seeds: Floats
+    recall: float
+    scopes: list[tuple[Any, Any, Any]]
+    """For each shard, the negatives and its part of the filters."""
+    counted: Callable[[list[Answer]], list[Answer]]
+    report: Report | None
 
-    held: list[Any] = [np.empty(0, PLACE)] * len(filters)
-    horizons, last_rank = np.full(len(seeds), -1.0), math.inf if n else -1
-    while len(short := np.flatnonzero(horizons < last_rank)):
-        grid, step = _grid(depth, exact=recall == 1), max(1, _BLOCK_ROWS // depth)
-        for start in range(0, len(short), step):
-            if report:
-                report("mining", start, len(short))
-            block = short[start : start + step]
-            arguments = seeds[block], grid, own_recall
-            answers = shards.ask(Call(shard, "sample", (*arguments, *filters[shard]), keeps=True) for shard in everyone)
-            scores, numbers, widths, seconds = zip(*(sent for sent, _ in answers), strict=True)
-            count(requests=len(block) * len(filters), shard_seconds=sum(seconds))
-            grids = [grid_within(grid, width) for width in widths]
-            ranks = overall_ranks([-own if largest else own for own in scores], numbers, grids)
-            ends = [own[:, -1] for own, width in zip(ranks, widths, strict=True) if width == depth]
-            horizons[block] = np.rint(np.min(ends, axis=0)) if ends else math.inf
-            placed = shards.ask(
-                Call(
-                    shard, "place", (found, block, (grids[shard], ranks[shard], horizons[block]), held[shard], n), True
-                )
-                for shard, (_, found) in enumerate(answers)
+    def by_score(self, n: int) -> Mined:
+        """A row's best score does not depend on other rows, so the shards' sets merge like the results of one query."""
+
+        def ask(requests: Requests) -> list[Answer]:
+            calls = (
+                Call(shard, "mine_by_score", (self.seeds, rows, self.recall, *self.scopes[shard]))
+                for shard, rows in requests
             )
-            held = [kept for _, kept in placed]
-        last_rank, depth = _last_rank([counts for counts, _ in placed], n), 2 * depth
+            return self.counted(self.shards.ask(calls))
 
-    parts = shards.ask(Call(shard, "placed", (held[shard], last_rank)) for shard in everyone)
-    places, ids = map(np.concatenate, zip(*parts, strict=True))
-    count(rows=len(places))
-    best = best_places(places, n, largest)
-    return Mined(ids[best], places["score"][best], places["seed"][best])
+        ((scores, rows),) = gather(ask, 1, n, len(self.scopes), self.metric != "l2")
+        return Mined((rows["id"]["text"] if self.has_text_ids else rows["id"]).copy(), scores, rows["seed"].copy())
 
+    def by_rank(self, n: int) -> Mined:
+        ids, costs, seeds = _native.mine_shards(self._search, len(self.seeds), n, self.recall)
+        if self.has_text_ids:
+            numbers, shards = np.divmod(ids, len(self.scopes))
+            places = [np.flatnonzero(shards == shard) for shard in range(len(self.scopes))]
+            ids = self._collect("names", numbers, places, np.empty(len(ids), object))
+        return Mined(ids, self._flipped(costs), seeds)
 
-def _grid(depth: int, exact: bool) -> Numbers:
-    if exact or depth <= 2 * _GRID_POINTS:
-        return np.arange(depth, dtype=np.int64)
-    points = np.r_[np.linspace(1, depth, _GRID_POINTS), np.geomspace(1, depth, _GRID_POINTS)]
-    return np.unique(np.rint(points - 1)).astype(np.int64)
+    def distinct(self, best: Callable[[int], Mined], n: int, bound: float) -> Mined:
+        """The first `n` of the `best` rows that repeat no earlier one. Their vectors are compared on the driver."""
+        wanted = math.ceil(_DISTINCT_RESERVE * n)
+        while True:
+            mined = best(wanted)
+            order, ends = group_by_shard(mined.ids, len(self.scopes))
+            vectors = np.empty((len(mined.ids), self.seeds.shape[1]), np.float32)
+            self._collect("get", mined.ids, np.split(order, ends[1:-1]), vectors)
+            index = Index.build(vectors, metric=self.metric, progress=False)
+            kept = np.delete(np.arange(len(index)), index.duplicates(bound, recall=self.recall, progress=False).ids)
+            if len(kept) >= n or len(index) < wanted:
+                return Mined(mined.ids[kept[:n]], mined.scores[kept[:n]], mined.seeds[kept[:n]])
+            wanted = math.ceil(_DISTINCT_RESERVE * wanted * n / len(kept))
 
+    def _search(self, numbers: NDArray[np.uint32], k: int, recall: float) -> Iterator[tuple[Numbers, Floats]]:
+        step = max(1, _BLOCK_ROWS // k)
+        for start in range(0, len(numbers), step):
+            if self.report:
+                self.report("mining", start, len(numbers))
+            for scores, ids in self._search_block(self.seeds[numbers[start : start + step]], k, recall):
+                yield ids, self._flipped(scores)
 
-def overall_ranks(costs: list[Floats], numbers: Sequence[Numbers], grids: list[Numbers]) -> list[NDArray[np.float64]]:
-    """For each shard, the rank among all shards of the rows at its `grid`, whose `costs` have a row for each seed.
+    def _search_block(self, seeds: Floats, k: int, recall: float) -> list[Neighbors]:
+        def ask(requests: Requests) -> list[Answer]:
+            calls = (
+                Call(shard, "search_seeds", (seeds[askers], rows, recall, *self.scopes[shard]))
+                for (shard, rows), askers in requests.items()
+            )
+            answers = self.counted(self.shards.ask(calls))
+            if not self.has_text_ids:
+                return answers
+            # Texts are fetched at the end, so a row's number also names its shard.
+            return [
+                answer._replace(ids=[own * len(self.scopes) + shard for own in answer.ids])
+                for (shard, _), answer in zip(requests, answers, strict=True)
+            ]
 
-    `numbers` order equal costs. Between two points of a grid, half of the rows that were not sampled count as passed.
-    """
-    halves = [np.diff(grid, append=grid[-1:] + 1) / 2 - 0.5 for grid in grids]
-    passed = [np.diff(grid + 1 + half, prepend=0) for grid, half in zip(grids, halves, strict=True)]
-    order = np.lexsort((np.concatenate(numbers, axis=1), np.concatenate(costs, axis=1)))
-    ranks = np.empty(order.shape)
-    np.put_along_axis(ranks, order, np.concatenate(passed)[order].cumsum(axis=1), axis=1)
-    return np.split(
-        ranks - 1 - np.concatenate(halves), np.cumsum([len(grid) for grid in grids[:-1]], dtype=int), axis=1
-    )
+        return gather(ask, len(seeds), k, len(self.scopes), self.metric != "l2")
 
+    def _collect(self, method: str, ids: Ids, places: list[Any], out: NDArray[Any]) -> NDArray[Any]:
+        """Fills each shard's `places` with its answer for the ids there."""
+        answers = self.shards.ask(Call(shard, method, (ids[own],)) for shard, own in enumerate(places))
+        for own, answer in zip(places, answers, strict=True):
+            out[own] = answer
+        return out
 
-def _last_rank(counts: list[Numbers], n: int) -> float:
-    """The rank of the n-th row, from each shard's number of rows at each rank."""
-    total = np.zeros(max(map(len, counts)), np.int64)
-    for own in counts:
-        total[: len(own)] += own
-    return int(np.searchsorted(total.cumsum(), n)) if total.sum() >= n else math.inf
+    def _flipped(self, values: Floats) -> Floats:
+        """The costs of scores, and the scores of costs."""
+        return values if self.metric == "l2" else np.float32(0) - values

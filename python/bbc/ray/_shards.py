@@ -28,8 +28,6 @@ class Call(NamedTuple):
     shard: int
     method: str
     arguments: tuple[object, ...] = ()
-    keeps: bool = False
-    """Whether the method returns a pair, whose second half stays on its node. The result has a reference to it."""
 
 
 def node_cpus() -> dict[str, int]:
@@ -73,20 +71,14 @@ class Shards:
         started = [(call, self.actors[call.shard], self._start(call)) for call in calls]
         return [self._result(*each) for each in started]
 
-    def _start(self, call: Call) -> list[Any]:
-        method = getattr(self.actors[call.shard], call.method)
-        return (
-            list(method.options(num_returns=2).remote(*call.arguments))
-            if call.keeps
-            else [method.remote(*call.arguments)]
-        )
+    def _start(self, call: Call) -> Any:
+        return getattr(self.actors[call.shard], call.method).remote(*call.arguments)
 
-    def _result(self, call: Call, actor: Any, parts: list[Any]) -> Any:
+    def _result(self, call: Call, actor: Any, result: Any) -> Any:
         shard = call.shard
         while True:
             try:
-                value = self._wait(actor, parts[0])
-                return (value, parts[1]) if call.keeps else value
+                return self._wait(actor, result)
             except RayError as error:
                 if actor is self.actors[shard] and not self._move(shard):
                     cause = error.cause if isinstance(error, RayTaskError) else error
@@ -94,7 +86,7 @@ class Shards:
                     lost = ShardError(f"shard {shard} ({self._files[shard]}) cannot answer: {reason}")
                     lost.shard = shard
                     raise lost from error
-            actor, parts = self.actors[shard], self._start(call)
+            actor, result = self.actors[shard], self._start(call)
 
     def _wait(self, actor: Any, result: Any) -> Any:
         """Waits for as long as the actor shows signs of life."""

@@ -4,15 +4,15 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Result;
-use bbc::internal::building_under;
-use bbc::{BuildOptions, Index, Metric, Quantizer, Store};
+use bbc::internal::{AnyIndex, building_under};
+use bbc::{BuildOptions, DocumentIndex, Index, Metric, Quantizer, Store};
 use indicatif::DecimalBytes;
 
 use super::positive;
 use crate::input::{self, RowFiles};
 use crate::lock;
 use crate::terminal::{note, watch};
-use crate::text::rows;
+use crate::text::entries;
 use crate::{interrupt, output};
 
 #[derive(clap::Args)]
@@ -21,7 +21,11 @@ pub(super) struct Build {
     #[arg(short, long, value_name = "INDEX")]
     output: PathBuf,
 
-    /// l2, ip or cosine [default: the one that an ann-benchmarks file names, else l2]
+    /// Index documents of many vectors: each is a row with a list of vectors, or all rows with one id
+    #[arg(long)]
+    documents: bool,
+
+    /// l2, ip or cosine [default: ip for documents; the one that an ann-benchmarks file names; else l2]
     #[arg(long, value_name = "M")]
     metric: Option<Metric>,
 
@@ -29,7 +33,7 @@ pub(super) struct Build {
     #[arg(long, value_name = "Q", default_value_t)]
     quantizer: Quantizer,
 
-    /// How the full vectors are kept: f32, f16 or none
+    /// How the full vectors are kept: f32, f16 or none; for documents f32, f16 or 4bit
     #[arg(long, value_name = "S", default_value_t)]
     store: Store,
 
@@ -47,10 +51,12 @@ pub(super) struct Build {
 
 impl Build {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
-        let source = self.rows.open(false)?;
+        let source = self.rows.open(&self.output, false, self.documents)?;
         output::check(&self.output, input::paths(&source).chain(self.rows.ids_path()))?;
-        let options = BuildOptions::new()
-            .metric(self.metric.or(source.metric_hint()).unwrap_or_default())
+        let metric = self.metric.or(source.metric_hint().filter(|_| !self.documents));
+        let options = metric
+            .into_iter()
+            .fold(BuildOptions::new(), BuildOptions::metric)
             .quantizer(self.quantizer)
             .store(self.store)
             .nlist(self.nlist)
@@ -59,16 +65,22 @@ impl Build {
 
         let options = building_under(&lock::acquire(&self.output)?, options);
         let start = Instant::now();
-        let build = |progress: &_| Index::build_file(&source, &self.output, &options.progress(progress));
+        let build = |progress: &_| match self.documents {
+            true => DocumentIndex::build_file(&source.documents(), &self.output, &options.progress(progress))
+                .map(AnyIndex::from),
+            false => {
+                Index::build_file(&source, &self.output, &options.progress(progress)).map(AnyIndex::from)
+            }
+        };
         let index = interrupt::defer(|| watch(build)).map_err(|error| self.rows.blame(&source, error))?;
         note(format_args!(
             "Built {} in {:.1} s: {}, dimension {}, metric {}, {}",
             self.output.display(),
             start.elapsed().as_secs_f64(),
-            rows(index.len()),
+            entries(&index, index.len()),
             index.dim(),
             index.metric(),
-            DecimalBytes(index.file_size()),
+            DecimalBytes(std::fs::metadata(&self.output)?.len()),
         ));
         Ok(())
     }

@@ -4,15 +4,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
-use bbc::internal::{check_distinct, saving_under};
-use bbc::{AddOptions, FileSource, Index, Progress, VectorSource, Vectors, WorkOptions};
+use bbc::internal::{AnyIndex, check_distinct, saving_under};
+use bbc::{AddOptions, FileSource, Index, OpenOptions, Progress, VectorSource, Vectors, WorkOptions};
 use indicatif::DecimalBytes;
 
 use crate::ids::IdColumn;
 use crate::input::{QueryFile, RowFiles};
 use crate::lock::{self, Lock};
 use crate::terminal::{note, watch};
-use crate::text::{grouped, rows};
+use crate::text::{entries, grouped};
 use crate::{interrupt, output};
 
 /// `add` holds about so many values of its input at a time.
@@ -20,7 +20,7 @@ const ADDED_VALUES: usize = 1 << 24;
 
 /// An index that no other command changes between its opening and its saving.
 struct Edit<'a> {
-    index: Index,
+    index: AnyIndex,
     path: &'a Path,
     threads: Option<usize>,
     lock: Arc<Lock>,
@@ -29,14 +29,14 @@ struct Edit<'a> {
 impl<'a> Edit<'a> {
     fn open(path: &'a Path, threads: Option<usize>) -> Result<Self> {
         let lock = lock::acquire(path)?;
-        let index = Index::open(path)?;
+        let index = AnyIndex::open(path, &OpenOptions::new())?;
         output::check(path, [])?;
         Ok(Self { index, path, threads, lock })
     }
 
     fn apply<T>(
         &mut self,
-        change: impl FnOnce(&mut Index, &WorkOptions) -> bbc::Result<T>,
+        change: impl FnOnce(&mut AnyIndex, &WorkOptions) -> bbc::Result<T>,
     ) -> bbc::Result<T> {
         let options = |progress: &Progress| {
             saving_under(&self.lock, WorkOptions::new().threads(self.threads).progress(progress))
@@ -44,7 +44,7 @@ impl<'a> Edit<'a> {
         watch(|progress| change(&mut self.index, &options(progress)))
     }
 
-    fn save(mut self) -> Result<Index> {
+    fn save(mut self) -> Result<AnyIndex> {
         let path = self.path;
         interrupt::defer(|| self.apply(|index, options| index.save_with(path, options)))?;
         Ok(self.index)
@@ -62,11 +62,12 @@ pub(super) struct Calibrate {
 
 impl Calibrate {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
-        let source = self.queries.open()?;
+        // A pipe or a long file is read before the lock is taken.
+        let source = self.queries.open(&Index::open(&self.index)?.into())?;
         let mut edit = Edit::open(&self.index, threads)?;
-        let queries = self.queries.read(&source, &edit.index, None)?;
-        let queries = Vectors::new(&queries, source.dim())?;
-        edit.apply(|index, options| index.calibrate(queries, options))?;
+        let queries = source.load(&edit.index, None)?.values;
+        let queries = Vectors::new(&queries, edit.index.dim())?;
+        edit.apply(|index, options| index.rows_mut()?.calibrate(queries, options))?;
         edit.save()?;
         note(format_args!("Calibrated {}", self.index.display()));
         Ok(())
@@ -89,29 +90,38 @@ pub(super) struct Add {
 impl Add {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
         // A pipe or a long file is read before the lock is taken.
-        let source = self.rows.open(Index::open(&self.index)?.has_text_ids())?;
+        let seen = AnyIndex::open(&self.index, &OpenOptions::new())?;
+        let source = self.rows.open(&self.index, seen.has_text_ids(), seen.documents().is_some())?;
         let mut edit = Edit::open(&self.index, threads)?;
         let before = edit.index.len();
         let added = watch(|progress| {
             let options = AddOptions::new().replace(self.replace).threads(threads).progress(progress);
-            add_all(&mut edit.index, &source, &options)
+            match &mut edit.index {
+                AnyIndex::Rows(index) => add_all(index, &source, &options),
+                AnyIndex::Documents(index) => index.add(&source.documents(), &options),
+            }
         });
-        let (ids, ids_were_given) = added.map_err(|error| self.rows.blame(&source, error))?;
+        let ids = added.map_err(|error| self.rows.blame(&source, error))?;
         let after = edit.save()?.len();
 
         let detail = match (ids.first(), ids.last()) {
-            (Some(first), Some(last)) if !ids_were_given => format!(" as ids {first} to {last}"),
+            (Some(first), Some(last)) if !self.rows.has_ids() => format!(" as ids {first} to {last}"),
             _ if self.replace => format!(", replacing {}", grouped(before + ids.len() - after)),
             _ => String::new(),
         };
-        note(format_args!("Added {}{detail}; {} has {}", rows(ids.len()), self.index.display(), rows(after)));
+        note(format_args!(
+            "Added {}{detail}; {} has {}",
+            entries(&seen, ids.len()),
+            self.index.display(),
+            entries(&seen, after)
+        ));
         Ok(())
     }
 }
 
-/// Adds all rows, a part at a time. Returns their ids in rising order, and whether those were given.
-fn add_all(index: &mut Index, source: &FileSource, options: &AddOptions) -> bbc::Result<(Vec<i64>, bool)> {
-    let (mut part, mut added, mut has_ids) = (Part::default(), Vec::new(), false);
+/// Adds all rows, a part at a time. Returns their ids in rising order.
+fn add_all(index: &mut Index, source: &FileSource, options: &AddOptions) -> bbc::Result<Vec<i64>> {
+    let (mut part, mut added) = (Part::default(), Vec::new());
     let mut add = |part: Part| {
         let texts: Vec<_> = part.texts.iter().map(String::as_str).collect();
         let rows = match Vectors::new(&part.values, source.dim())? {
@@ -125,7 +135,6 @@ fn add_all(index: &mut Index, source: &FileSource, options: &AddOptions) -> bbc:
         Ok(())
     };
     source.for_each_chunk(&mut |chunk| {
-        has_ids |= chunk.ids().is_some() || chunk.text_ids().is_some();
         part.values.extend_from_slice(chunk.values());
         part.ids.extend_from_slice(chunk.ids().unwrap_or_default());
         part.texts.extend(chunk.text_ids().unwrap_or_default().iter().map(|&text| text.to_owned()));
@@ -139,7 +148,7 @@ fn add_all(index: &mut Index, source: &FileSource, options: &AddOptions) -> bbc:
         }
         other => other,
     })?;
-    Ok((added, has_ids))
+    Ok(added)
 }
 
 #[derive(Default)]
@@ -166,8 +175,13 @@ impl Remove {
         let mut edit = Edit::open(&self.index, threads)?;
         let ids = self.column.rows(&edit.index, &self.ids)?;
         let removed = edit.apply(|index, options| index.remove(&ids, options))?;
-        let left = if removed == 0 { edit.index.len() } else { edit.save()?.len() };
-        note(format_args!("Removed {}; {} has {}", rows(removed), self.index.display(), rows(left)));
+        let index = if removed == 0 { edit.index } else { edit.save()? };
+        note(format_args!(
+            "Removed {}; {} has {}",
+            entries(&index, removed),
+            self.index.display(),
+            entries(&index, index.len())
+        ));
         Ok(())
     }
 }
@@ -181,9 +195,11 @@ pub(super) struct Compact {
 impl Compact {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
         let mut edit = Edit::open(&self.index, threads)?;
-        let before = DecimalBytes(std::fs::metadata(&self.index)?.len());
-        edit.apply(Index::compact)?;
-        let after = DecimalBytes(edit.save()?.file_size());
+        let size = || std::fs::metadata(&self.index).map(|file| DecimalBytes(file.len()));
+        let before = size()?;
+        edit.apply(AnyIndex::compact)?;
+        edit.save()?;
+        let after = size()?;
         note(format_args!("Compacted {} from {before} to {after}", self.index.display()));
         Ok(())
     }

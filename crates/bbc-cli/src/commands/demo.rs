@@ -95,7 +95,13 @@ impl Contest<'_> {
         // Brute force runs apart, as it would empty the caches for whichever search came next.
         let (rivals, brute_force) = trials.split_at_mut(2);
         for group in [brute_force, rivals] {
-            measure(self.index, self.queries, self.truth, group, &|_| ())?;
+            measure(
+                self.index,
+                &Vec::from_iter(self.queries.values().chunks(DIM)),
+                self.truth,
+                group,
+                &|_| (),
+            )?;
         }
         let [ours, heap, brute_force] = trials.each_ref().map(Trial::ms_per_query);
         let start = Instant::now();

@@ -3,14 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use bbc::{Index, Method, OpenOptions, Quantizer, SearchOptions};
-use bbc_eval::internal::evaluate::{Trial, evaluate};
+use bbc::internal::AnyIndex;
+use bbc::{Method, OpenOptions, Quantizer, SearchOptions};
+use bbc_eval::internal::evaluate::{Subject, Trial, evaluate};
 use bbc_eval::internal::plot;
 use sysinfo::System;
 
 use super::eval_report::{self, Row, Setting};
 use super::{Detail, positive};
-use crate::input::{self, QueryFile};
+use crate::input::QueryFile;
 use crate::output;
 use crate::terminal::{bar, note, print, watch};
 use crate::text::grouped;
@@ -70,23 +71,27 @@ pub(super) struct Eval {
 
 impl Eval {
     pub(super) fn run(self, threads: Option<usize>) -> Result<()> {
-        let mapped = Index::open(&self.index)?;
-        let source = self.queries.open()?;
+        let mapped = AnyIndex::open(&self.index, &OpenOptions::new())?;
+        let source = self.queries.open(&mapped)?;
         if let Some(plot) = &self.plot {
             let is_svg = plot.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg"));
             ensure!(is_svg, "{}: a plot's name must end in .svg", plot.display());
-            output::check(plot, input::paths(&source).chain([self.index.as_path()]))?;
+            output::check(plot, source.paths().chain([self.index.as_path()]))?;
         }
         ensure!(!mapped.is_empty(), "{}: the index has no rows to find", self.index.display());
         let settings = self.settings(&mapped)?;
-        let queries = self.queries.read(&source, &mapped, self.query_limit)?;
-        let queries = bbc::Vectors::new(&queries, mapped.dim())?;
+        let queries = source.load(&mapped, self.query_limit)?;
+        let queries = queries.each();
         let index = if self.mmap { mapped } else { load_if_it_fits(mapped, &self.index)? };
 
         let mut trials: Vec<Trial> = settings.iter().map(|setting| self.trial(setting)).collect();
         let max_k = settings.iter().map(|setting| setting.k).fold(1, usize::max);
         let bar = bar("measuring", queries.len() * trials.len());
-        evaluate(&index, queries, max_k, threads, &mut trials, &|searches| bar.inc(searches as u64))?;
+        let subject: &dyn Subject = match &index {
+            AnyIndex::Rows(index) => &**index,
+            AnyIndex::Documents(index) => &**index,
+        };
+        evaluate(subject, &queries, max_k, threads, &mut trials, &|searches| bar.inc(searches as u64))?;
         drop(bar);
 
         let rows: Vec<Row> =
@@ -99,9 +104,9 @@ impl Eval {
     }
 
     /// Every combination of the options, each once.
-    fn settings(&self, index: &Index) -> Result<Vec<Setting>> {
-        let takes_candidates =
-            |method| index.quantizer() == Quantizer::Pq && matches!(method, Method::Early | Method::Heap);
+    fn settings(&self, index: &AnyIndex) -> Result<Vec<Setting>> {
+        let is_pq = index.rows().is_ok_and(|index| index.quantizer() == Quantizer::Pq);
+        let takes_candidates = |method| is_pq && matches!(method, Method::Early | Method::Heap);
         ensure!(
             self.candidates.is_empty() || self.method.iter().any(|&method| takes_candidates(method)),
             "--candidates is only for the methods early and heap on a PQ index"
@@ -158,9 +163,10 @@ impl Eval {
 }
 
 /// A loaded index is faster and steadier to time. It may take half of the free memory.
-fn load_if_it_fits(mapped: Index, path: &Path) -> Result<Index> {
-    if free_memory().is_some_and(|free| mapped.file_size() <= free / 2) {
-        match watch(|progress| Index::open_with(path, &OpenOptions::new().mmap(false).progress(progress))) {
+fn load_if_it_fits(mapped: AnyIndex, path: &Path) -> Result<AnyIndex> {
+    let bytes = std::fs::metadata(path)?.len();
+    if free_memory().is_some_and(|free| bytes <= free / 2) {
+        match watch(|progress| AnyIndex::open(path, &OpenOptions::new().mmap(false).progress(progress))) {
             Err(bbc::Error::OutOfMemory { .. }) => {}
             loaded => return Ok(loaded?),
         }

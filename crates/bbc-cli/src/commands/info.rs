@@ -5,11 +5,12 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use bbc::{Index, OpenOptions};
+use bbc::OpenOptions;
+use bbc::internal::AnyIndex;
 use bbc_io::{ReadOptions, VectorFiles};
 use bbc_storage::internal::MAGIC;
 use indicatif::DecimalBytes;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::terminal::{note, print, watch};
 use crate::text::grouped;
@@ -98,42 +99,35 @@ impl Info {
     }
 
     fn describe_index(self) -> Result<()> {
-        let id_kind = |index: &Index| if index.has_text_ids() { "text" } else { "integer" };
         let options = OpenOptions::new().verify(self.verify);
-        let index = watch(|progress| Index::open_with(&self.index, &options.progress(progress)))?;
+        let index = watch(|progress| AnyIndex::open(&self.index, &options.progress(progress)))?;
         let bytes = fs::metadata(&self.index).with_context(|| self.index.display().to_string())?.len();
-        let dead_bytes = bytes.saturating_sub(index.file_size());
-        let backend = bbc::simd_backend()?;
-        if self.json {
-            let facts = json!({
-                "rows": index.len(),
-                "dim": index.dim(),
-                "ids": id_kind(&index),
-                "metric": index.metric().name(),
-                "quantizer": index.quantizer().name(),
-                "store": index.store().name(),
-                "nlist": index.nlist(),
-                "bytes": bytes,
-                "dead_bytes": dead_bytes,
-                "verified": self.verify,
-                "simd": backend,
-            });
-            return print(&format!("{facts:#}\n"));
-        }
+        // Each fact has a name for people and one for JSON, and a value for each.
+        let count = |name, key, count: usize| (name, key, grouped(count), json!(count));
+        let size = |name, key, bytes: u64| (name, key, DecimalBytes(bytes).to_string(), json!(bytes));
+        let word = |name, word: &str| (name, name, word.to_owned(), json!(word));
+        let (rows, documents) = (index.rows().ok(), index.documents());
+        let checksums = if self.verify { "all correct" } else { "not read (see --verify)" };
         let facts = [
-            ("rows", grouped(index.len())),
-            ("dimensions", grouped(index.dim())),
-            ("ids", id_kind(&index).to_owned()),
-            ("metric", index.metric().to_string()),
-            ("quantizer", index.quantizer().to_string()),
-            ("store", index.store().to_string()),
-            ("lists", grouped(index.nlist())),
-            ("size", DecimalBytes(bytes).to_string()),
-            ("dead space", DecimalBytes(dead_bytes).to_string()),
-            ("checksums", if self.verify { "all correct" } else { "not read (see --verify)" }.to_owned()),
-            ("simd", backend.to_owned()),
+            rows.map(|_| count("rows", "rows", index.len())),
+            documents.map(|_| count("documents", "documents", index.len())),
+            documents.map(|index| count("vectors", "vectors", index.vector_count())),
+            Some(count("dimensions", "dim", index.dim())),
+            Some(word("ids", if index.has_text_ids() { "text" } else { "integer" })),
+            Some(word("metric", index.metric().name())),
+            rows.map(|index| word("quantizer", index.quantizer().name())),
+            Some(word("store", index.store().name())),
+            Some(count("lists", "nlist", index.nlist())),
+            Some(size("size", "bytes", bytes)),
+            rows.map(|index| size("dead space", "dead_bytes", bytes.saturating_sub(index.file_size()))),
+            Some(("checksums", "verified", checksums.to_owned(), json!(self.verify))),
+            Some(word("simd", bbc::simd_backend()?)),
         ];
-        print_facts(&facts)
+        let facts = facts.into_iter().flatten();
+        match self.json {
+            true => print(&format!("{:#}\n", Value::from_iter(facts.map(|(_, key, _, value)| (key, value))))),
+            false => print_facts(&Vec::from_iter(facts.map(|(name, _, text, _)| (name, text)))),
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod build;
 mod change;
+mod dedup;
 mod demo;
 mod eval;
 mod eval_report;
@@ -34,10 +35,12 @@ enum Command {
     Demo(demo::Demo),
     /// Build an index from vector files, without holding them in memory
     Build(build::Build),
-    /// Find the k nearest rows of each query
+    /// Find the k nearest rows of each query, or those within a bound
     Search(search::Search),
     /// Find the best distinct rows for all seeds together: a data set like them
     Mine(mine::Mine),
+    /// Find the rows that repeat another, and the rows that they repeat
+    Dedup(dedup::Dedup),
     /// Measure recall and time against the true neighbours
     Eval(eval::Eval),
     /// Tune searches to queries like these
@@ -62,6 +65,7 @@ impl CommandLine {
             Command::Build(build) => build.run(threads),
             Command::Search(search) => search.run(threads),
             Command::Mine(mine) => mine.run(threads),
+            Command::Dedup(dedup) => dedup.run(threads),
             Command::Eval(eval) => eval.run(threads),
             Command::Calibrate(calibrate) => calibrate.run(threads),
             Command::Add(add) => add.run(threads),

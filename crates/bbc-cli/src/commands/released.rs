@@ -49,6 +49,8 @@ fn accepts(arg: &Arg, value: &str) -> bool {
 fn holds(arg: &Arg, fact: &str) -> bool {
     match fact.strip_prefix("accepts=") {
         Some(values) => values.split(',').all(|value| accepts(arg, value)),
+        // An argument may become optional.
+        None if fact == "required" => true,
         None => facts(arg).iter().any(|current| current == fact),
     }
 }

@@ -1,12 +1,14 @@
 //! Measures search settings: recall and error against the true neighbours, and time.
 
+mod subject;
 mod truth;
 
 use std::ops::{Range, RangeInclusive};
 use std::time::{Duration, Instant};
 
-use bbc::{Index, Result, SearchOptions, Stats, Vectors};
+use bbc::{Result, SearchOptions, Stats};
 
+pub use self::subject::Subject;
 pub use self::truth::{Quality, Truth};
 
 /// Queries that one setting runs before the next has its turn: few enough that a busy moment of the
@@ -78,23 +80,18 @@ impl Trial {
 
     /// Searches, and appends the ids to `found`. Keeping a copy and not the result lets the next
     /// query reuse its memory, as in a program that handles one result at a time.
-    fn search(&self, index: &Index, query: &[f32], found: &mut Vec<i64>) -> Result<(Duration, Stats)> {
-        let start = Instant::now();
-        let mut keep = |ids: &[i64], stats: &[Stats]| {
-            let time = start.elapsed();
+    fn search(&self, index: &dyn Subject, query: &[f32], found: &mut Vec<i64>) -> Result<(Duration, Stats)> {
+        let (start, mut work) = (Instant::now(), Default::default());
+        index.search_one(query, &self.options, self.ids_only, &mut |ids, stats| {
+            work = (start.elapsed(), stats);
             found.extend_from_slice(ids);
-            (time, stats[0])
-        };
-        if self.ids_only {
-            index.search_ids(query, &self.options).map(|result| keep(result.ids(), result.stats()))
-        } else {
-            index.search(query, &self.options).map(|result| keep(result.ids(), result.stats()))
-        }
+        })?;
+        Ok(work)
     }
 
     fn take_turn(
         &mut self,
-        index: &Index,
+        index: &dyn Subject,
         queries: &[&[f32]],
         turn: Range<usize>,
         truth: &Truth,
@@ -120,8 +117,8 @@ impl Trial {
 /// # Panics
 /// If the index is empty, or a trial's k is 0 or above `max_k`.
 pub fn evaluate(
-    index: &Index,
-    queries: Vectors<'_>,
+    index: &dyn Subject,
+    queries: &[&[f32]],
     max_k: usize,
     threads: Option<usize>,
     trials: &mut [Trial],
@@ -129,26 +126,23 @@ pub fn evaluate(
 ) -> Result<()> {
     // A setting that the index refuses fails here, before the costly exact search.
     warm_up(index, queries, trials)?;
-    let block_queries = (TRUTH_ROWS / max_k.min(index.len())).max(1);
-    for block in queries.values().chunks(block_queries * queries.dim()) {
-        let block = Vectors::new(block, queries.dim())?;
-        measure(index, block, &Truth::compute(index, block, max_k, threads)?, trials, advance)?;
+    for block in queries.chunks((TRUTH_ROWS / max_k).max(1)) {
+        measure(index, block, &Truth::of(index, block, max_k, threads)?, trials, advance)?;
     }
     Ok(())
 }
 
 /// Like [`evaluate`], for queries whose `truth` is known.
 pub fn measure(
-    index: &Index,
-    queries: Vectors<'_>,
+    index: &dyn Subject,
+    queries: &[&[f32]],
     truth: &Truth,
     trials: &mut [Trial],
     advance: &dyn Fn(usize),
 ) -> Result<()> {
     warm_up(index, queries, trials)?;
-    let queries: Vec<&[f32]> = queries.values().chunks_exact(queries.dim()).collect();
     for (trial, turn) in schedule(trials.len(), queries.len()) {
-        trials[trial].take_turn(index, &queries, turn.clone(), truth)?;
+        trials[trial].take_turn(index, queries, turn.clone(), truth)?;
         advance(turn.len());
     }
     Ok(())
@@ -168,9 +162,9 @@ fn schedule(trials: usize, queries: usize) -> impl Iterator<Item = (usize, Range
 }
 
 /// Lets each setting allocate its scratch memory, on a few queries.
-fn warm_up(index: &Index, queries: Vectors<'_>, trials: &[Trial]) -> Result<()> {
+fn warm_up(index: &dyn Subject, queries: &[&[f32]], trials: &[Trial]) -> Result<()> {
     for trial in trials {
-        for query in queries.values().rchunks_exact(queries.dim()).take(WARM_UP_QUERIES) {
+        for query in queries.iter().rev().take(WARM_UP_QUERIES) {
             trial.search(index, query, &mut Vec::new())?;
         }
     }

@@ -3,10 +3,10 @@
 use bbc::{Index, Metric, Result, SearchOptions, Vectors};
 use rustc_hash::FxHashSet;
 
+use super::subject::Subject;
+
 /// Scores that differ by this share are tied: the rounding of an `f32` sum.
 const TIE_TOLERANCE: f64 = 1e-6;
-/// Rows fetched at once, so that a poor result at a large k takes little memory to evaluate.
-const FETCH_ROWS: usize = 1024;
 
 /// The exact nearest rows of some queries, best first. It serves any k up to its own.
 #[derive(Clone, Debug)]
@@ -30,7 +30,16 @@ pub struct Quality {
 impl Truth {
     /// Finds the `k` nearest rows of each query by exact search. They take 12 bytes each.
     pub fn compute(index: &Index, queries: Vectors<'_>, k: usize, threads: Option<usize>) -> Result<Self> {
-        let found = index.search_batch(queries, &SearchOptions::top(k).recall(1.0).threads(threads))?;
+        Self::of(index, &Vec::from_iter(queries.values().chunks(queries.dim())), k, threads)
+    }
+
+    pub(super) fn of(
+        index: &dyn Subject,
+        queries: &[&[f32]],
+        k: usize,
+        threads: Option<usize>,
+    ) -> Result<Self> {
+        let found = index.search_all(queries, &SearchOptions::top(k).recall(1.0).threads(threads))?;
         let k = found.k();
         let (scores, ids) = found.into_parts();
         Ok(Self { k, scores, ids })
@@ -63,7 +72,7 @@ impl Truth {
     /// If the truth has no such query, or if `k` is 0 or above its own.
     pub fn quality(
         &self,
-        index: &Index,
+        index: &dyn Subject,
         number: usize,
         query: &[f32],
         k: usize,
@@ -101,23 +110,8 @@ fn cost(metric: Metric, score: f64) -> f64 {
     if metric == Metric::L2 { score } else { -score }
 }
 
-fn stored_costs(index: &Index, query: &[f32], ids: &[i64]) -> Result<Vec<f64>> {
-    let metric = index.metric();
-    let norm = sum_pairs(query, query, |a, b| a * b).sqrt();
-    let scale = if metric == Metric::Cosine && norm > 0.0 { norm } else { 1.0 };
-    let score = |row: &[f32]| match metric {
-        Metric::L2 => sum_pairs(row, query, |a, b| (a - b) * (a - b)),
-        _ => sum_pairs(row, query, |a, b| a * b) / scale,
-    };
-    let mut costs = Vec::with_capacity(ids.len());
-    for ids in ids.chunks(FETCH_ROWS) {
-        costs.extend(index.get(ids)?.chunks_exact(index.dim()).map(|row| cost(metric, score(row))));
-    }
-    Ok(costs)
-}
-
-fn sum_pairs(left: &[f32], right: &[f32], term: impl Fn(f64, f64) -> f64) -> f64 {
-    left.iter().zip(right).map(|(&a, &b)| term(a.into(), b.into())).sum()
+fn stored_costs(index: &dyn Subject, query: &[f32], ids: &[i64]) -> Result<Vec<f64>> {
+    Ok(index.scores_of(query, ids)?.into_iter().map(|score| cost(index.metric(), score)).collect())
 }
 
 fn relative_error(metric: Metric, costs: &[f64], true_costs: impl Iterator<Item = f64>) -> Option<f64> {

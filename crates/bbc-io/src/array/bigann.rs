@@ -5,8 +5,8 @@ use std::io::Read;
 use std::path::Path;
 
 use super::{Array, byte_size, size_mismatch};
+use crate::conversions::RAW;
 use crate::element::{Element, Scalar};
-use crate::format::RAW;
 use crate::table::Subject;
 use crate::{Error, Result};
 

@@ -59,12 +59,18 @@ enum Elements {
 /// An array whose shape has been checked against the size of its file.
 pub(crate) struct Array {
     shape: Vec<u64>,
+    /// With its axes of length 1, which tell one document from several.
+    stated_shape: Vec<u64>,
     elements: Elements,
 }
 
 impl Array {
     fn new(shape: Vec<u64>, element: Element, open: Opener<dyn RowBytes>) -> Self {
-        Self { shape: squeezed(shape), elements: Elements::Numbers(element, open) }
+        Self {
+            shape: squeezed(shape.clone()),
+            stated_shape: shape,
+            elements: Elements::Numbers(element, open),
+        }
     }
 
     fn contiguous(path: &Path, offset: u64, shape: Vec<u64>, element: Element) -> Self {
@@ -89,7 +95,7 @@ impl Array {
         } else {
             self.shape.first().copied().unwrap_or(1)
         };
-        Column { name, holds, rows, width: (self.shape.len() > 1).then(|| self.width()) }
+        Column { name, holds, rows, width: self.shape.last().copied().filter(|_| self.shape.len() > 1) }
     }
 }
 
@@ -144,7 +150,10 @@ pub(crate) fn table(Contents { members, metric }: Contents, subject: Subject<'_>
                 column = Some(held.column(name.clone())).filter(|column| column.holds == Holds::Integer);
                 column.iter_mut().for_each(|column| column.holds = Holds::IntegerList);
             }
-            if held.shape.len() > 2 || (count == 1 && held.shape.is_empty()) {
+            if options.documents && held.stated_shape.len() == 3 {
+                held.shape.clone_from(&held.stated_shape);
+                column = None;
+            } else if held.shape.len() > 2 || (count == 1 && held.shape.is_empty()) {
                 column = Some(held.column(name.clone()));
                 array =
                     Err(Error::format(format!("has shape {:?}; expected rows by dimensions", held.shape))
@@ -160,6 +169,7 @@ pub(crate) fn table(Contents { members, metric }: Contents, subject: Subject<'_>
         }));
         arrays.push(array);
     }
+    let has_documents = matches!(subject, Subject::Vectors(options) if options.documents);
     let open = move |columns: &[usize]| -> Result<Box<dyn Reader>> {
         let start = |&index: &usize| -> Result<_> {
             let array = arrays[index].as_ref().map_err(Error::copy)?;
@@ -167,7 +177,8 @@ pub(crate) fn table(Contents { members, metric }: Contents, subject: Subject<'_>
                 Elements::Numbers(element, open) => Stream::Numbers(*element, open()?),
                 Elements::Texts(open) => Stream::Texts(open()?),
             };
-            Ok((stream, array.width() as usize))
+            let vectors = array.shape.get(1).filter(|_| has_documents && array.shape.len() == 3);
+            Ok((stream, array.width() as usize, vectors.map_or(1, |&count| count as usize)))
         };
         Ok(Box::new(ArrayReader {
             streams: columns.iter().map(start).collect::<Result<_>>()?,
@@ -191,14 +202,14 @@ enum Stream {
 }
 
 struct ArrayReader {
-    /// Each with the elements of a row.
-    streams: Vec<(Stream, usize)>,
+    /// Each with the elements and the vectors of a row.
+    streams: Vec<(Stream, usize, usize)>,
     bytes: Vec<u8>,
 }
 
 impl Reader for ArrayReader {
     fn read(&mut self, rows: usize, visit: &mut Visit<'_>) -> Result<()> {
-        for (column, (stream, width)) in self.streams.iter_mut().enumerate() {
+        for (column, (stream, width, vectors)) in self.streams.iter_mut().enumerate() {
             let mut visit = |row: usize, cell: Cell<'_>| {
                 visit(column, row, cell).map_err(|error| error.at_row(row as u64))
             };
@@ -219,7 +230,10 @@ impl Reader for ArrayReader {
                         self.bytes.resize(length, 0);
                         input.fill(&mut self.bytes).map_err(|error| error.after_rows(first as u64))?;
                         let mut block = (first..).zip(self.bytes.chunks_exact(row_bytes));
-                        block.try_for_each(|(row, bytes)| visit(row, Cell::Numbers(*element, bytes)))?;
+                        block.try_for_each(|(row, bytes)| match *vectors {
+                            1 => visit(row, Cell::Numbers(*element, bytes)),
+                            count => visit(row, Cell::Vectors(*element, bytes, count)),
+                        })?;
                     }
                 }
             }

@@ -5,9 +5,9 @@ use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
 use super::{Array, BLOCK_BYTES, Elements, RowBytes, Texts, byte_size, size_mismatch, squeezed};
+use crate::conversions::RAW;
 use crate::element::{Element, Scalar};
 use crate::error::quoted;
-use crate::format::RAW;
 use crate::{Error, Result};
 
 pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -19,6 +19,7 @@ pub(super) struct Header {
     descr: String,
     fortran_order: bool,
     pub(super) shape: Vec<u64>,
+    stated_shape: Vec<u64>,
     /// Where the elements start.
     pub(super) length: u64,
 }
@@ -61,11 +62,12 @@ impl Header {
         // Python 2 wrote `1000L`.
         let shape =
             extents.split_terminator(',').map(|extent| extent.trim().trim_end_matches('L').parse().ok());
-        let shape = squeezed(shape.collect::<Option<_>>()?);
+        let stated_shape: Vec<_> = shape.collect::<Option<_>>()?;
         (fortran_order || order.starts_with("False")).then(|| Self {
             descr: descr.to_owned(),
             fortran_order,
-            shape,
+            shape: squeezed(stated_shape.clone()),
+            stated_shape,
             length,
         })
     }
@@ -104,12 +106,13 @@ impl Header {
         if byte_size(&self.shape, element) != held {
             return Err(size_mismatch(&self.shape, element, held));
         }
+        let stated_shape = std::mem::take(&mut self.stated_shape);
         match make(self, element) {
             Array { elements: Elements::Numbers(_, open), .. } if is_text => {
                 let open = move || open().map(|letters| texts(letters, element, size));
-                Ok(Array { shape, elements: Elements::Texts(Box::new(open)) })
+                Ok(Array { shape, stated_shape, elements: Elements::Texts(Box::new(open)) })
             }
-            numbers => Ok(numbers),
+            numbers => Ok(Array { stated_shape, ..numbers }),
         }
     }
 

@@ -11,8 +11,8 @@ use zip::{CompressionMethod, ZipArchive};
 
 use super::npy::{ColumnMajor, Header, stored_array};
 use super::{Array, Contents, Contiguous, MAX_INFLATION, RowBytes, open_at};
+use crate::conversions::TORCH;
 use crate::element::Element;
-use crate::format::TORCH;
 use crate::guard::guarded;
 use crate::{Error, Result};
 

@@ -10,8 +10,8 @@ use arrow_schema::DataType;
 use super::{Place, is_spark_vector, unreadable};
 use crate::element::{Element, Scalar};
 use crate::error::quoted;
-use crate::source::checked_dim;
 use crate::table::Cell;
+use crate::table::checked_dim;
 use crate::{Error, Result};
 
 pub(crate) fn scalar(data_type: &DataType) -> Option<Scalar> {
@@ -123,7 +123,7 @@ impl Cells {
         visit: &mut dyn FnMut(Cell<'_>) -> Result<()>,
     ) -> Result<()> {
         let fault = |what: &str| Error::format(format!("column {} {what}", quoted(name)));
-        let (mut items, mut in_list) = (row..row + 1, false);
+        let (mut items, mut in_list, mut vectors) = (row..row + 1, false, 1);
         for array in self.outer.iter().chain([&self.values]) {
             if array
                 .nulls()
@@ -133,10 +133,11 @@ impl Cells {
             }
             if let Some((_, inner)) = list_at(array, items.clone()) {
                 if items.len() > 1 && inner.len() != items.len() {
-                    return Err(fault(&format!(
-                        "holds {} vectors in one row; pool them, or give each a row",
-                        items.len()
-                    )));
+                    let len = |item| list_at(array, item..item + 1).map_or(0, |(_, own)| own.len());
+                    if vectors > 1 || items.clone().any(|item| len(item) != len(items.start)) {
+                        return Err(fault("holds lists that are not vectors of one length"));
+                    }
+                    vectors = items.len();
                 }
                 (items, in_list) = (inner, true);
             }
@@ -147,6 +148,7 @@ impl Cells {
                 Some(vector) => {
                     visit(Cell::Numbers(Element::native(Scalar::F32), bytemuck::cast_slice(&vector)))
                 }
+                None if vectors > 1 => visit(Cell::Vectors(*element, bytes, vectors)),
                 None => visit(Cell::Numbers(*element, bytes)),
             };
         }

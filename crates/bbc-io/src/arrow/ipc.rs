@@ -17,11 +17,14 @@ pub(crate) const MAGIC: &[u8] = b"ARROW1\0\0";
 /// The footer's length and the magic number again.
 const TRAILER_BYTES: u64 = 10;
 
-pub(crate) fn open(path: &Path) -> Result<Batches> {
+/// A stream may end without its mark, but one that `must_be_closed` has then been cut off.
+pub(crate) fn open(path: &Path, must_be_closed: bool) -> Result<Batches> {
     let file = File::open(path)?;
     let mut file = Bounded { size: file.metadata()?.len(), file };
     let has_footer = file.bytes(0, MAGIC.len() as u64)? == MAGIC;
-    let rows = guarded(FORMAT, || if has_footer { file.rows_by_footer() } else { file.rows_of_stream() })?;
+    let rows = guarded(FORMAT, || {
+        if has_footer { file.rows_by_footer() } else { file.rows_of_stream(must_be_closed) }
+    })?;
     let path = path.to_owned();
     let reader = move |roots: Option<Vec<usize>>| {
         let file = BufReader::new(File::open(&path)?);
@@ -72,7 +75,7 @@ impl Bounded {
         Ok(Some((rows.map_err(unreadable)?, self.end(start + 4 + length, message.bodyLength() as u64)?)))
     }
 
-    fn rows_of_stream(&mut self) -> Result<u64> {
+    fn rows_of_stream(&mut self, must_be_closed: bool) -> Result<u64> {
         let (mut rows, mut start) = (0_u64, 0);
         while start < self.size
             && let Some((more, end)) = self.message(start)?
@@ -80,7 +83,11 @@ impl Bounded {
             (rows, start) = (rows.saturating_add(more), end);
         }
         // The mark at the end takes 8 bytes. More would be another stream, whose rows the reader never gets to.
-        if self.size - start > 8 { Err(unreadable("bytes follow the end of the stream")) } else { Ok(rows) }
+        match self.size - start {
+            0 if must_be_closed => Err(unreadable(format_args!("the stream broke off after {rows} rows"))),
+            0..=8 => Ok(rows),
+            _ => Err(unreadable("bytes follow the end of the stream")),
+        }
     }
 
     fn rows_by_footer(&mut self) -> Result<u64> {

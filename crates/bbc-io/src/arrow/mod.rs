@@ -1,7 +1,6 @@
 //! Tables of Arrow batches: Parquet, Arrow IPC, and tables in memory.
 
 mod cells;
-pub(crate) mod corpus;
 pub(crate) mod ipc;
 pub(crate) mod parquet;
 
@@ -9,7 +8,7 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow_array::{RecordBatch, RecordBatchReader};
+use arrow_array::RecordBatch;
 use arrow_schema::{DataType, Field, SchemaRef};
 
 use self::cells::Cells;
@@ -20,7 +19,7 @@ use crate::{Error, Result};
 
 const FORMAT: &str = "Arrow";
 
-fn unreadable(cause: impl Display) -> Error {
+pub(crate) fn unreadable(cause: impl Display) -> Error {
     Error::damaged(FORMAT, cause)
 }
 
@@ -30,14 +29,14 @@ pub(crate) struct Projection {
     leaves: Vec<usize>,
 }
 
-type Stream = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+pub(crate) type Stream = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 type StreamOpener = dyn Fn(&Projection) -> Result<Stream> + Send + Sync;
 
 /// Batches that can be read any number of times.
 #[derive(Clone)]
 pub(crate) struct Batches {
-    schema: SchemaRef,
-    rows: u64,
+    pub(crate) schema: SchemaRef,
+    pub(crate) rows: u64,
     open: Arc<StreamOpener>,
 }
 
@@ -88,11 +87,7 @@ fn describe(field: &Field, root: usize, mut path: Vec<String>, mut axes: usize, 
 }
 
 impl Batches {
-    pub(crate) fn collect(batches: impl RecordBatchReader) -> Result<Self> {
-        Ok(Self::held(batches.schema(), batches.collect::<Result<_, _>>().map_err(unreadable)?))
-    }
-
-    fn held(schema: SchemaRef, batches: Vec<RecordBatch>) -> Self {
+    pub(crate) fn held(schema: SchemaRef, batches: Vec<RecordBatch>) -> Self {
         let rows = batches.iter().map(|batch| batch.num_rows() as u64).sum();
         let open = move |projection: &Projection| -> Result<Stream> {
             let roots = projection.roots.clone();
@@ -103,7 +98,7 @@ impl Batches {
         Self { schema, rows, open: Arc::new(open) }
     }
 
-    fn all(&self) -> Result<Stream> {
+    pub(crate) fn all(&self) -> Result<Stream> {
         let fields = self.schema.fields();
         let leaves = fields.iter().map(|field| leaf_count(field.data_type())).sum();
         (self.open)(&Projection { roots: (0..fields.len()).collect(), leaves: (0..leaves).collect() })

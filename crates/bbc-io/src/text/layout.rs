@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::field::Kind;
 use super::lines::decode;
 use super::records::{LINES, Record, Records, SPACES};
 use super::separator::{best_sample, sample};
 use crate::error::quoted;
+use crate::field::Kind;
 use crate::names::is_id;
 use crate::table::Subject;
 use crate::{Error, Result};

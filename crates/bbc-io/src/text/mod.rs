@@ -1,6 +1,5 @@
 //! Text formats. Bytes become lines, lines become records, and a survey of the first records finds the layout.
 
-pub(crate) mod field;
 pub(crate) mod json;
 mod layout;
 mod lines;
@@ -12,15 +11,14 @@ use std::io::Read;
 use std::path::Path;
 
 pub(crate) use self::lines::{decode, is_compressed};
-use crate::format::Format;
 
-/// The text format that a file's start suggests, for a file whose name says nothing.
-pub(crate) fn sniff(path: &Path) -> Option<Format> {
+/// The first byte of a file's text, after any white space; `None` if it does not start like text.
+pub(crate) fn first_byte(path: &Path) -> Option<u8> {
     let mut start = Vec::new();
     lines::decoded(path).ok()?.take(1 << 12).read_to_end(&mut start).ok()?;
     let line = start.strip_prefix(lines::UTF8_BOM).unwrap_or(&start).trim_ascii_start();
     if line.iter().any(|byte| *byte < b' ' && !b"\t\n\r\x1a".contains(byte)) {
         return None;
     }
-    Some(if matches!(line.first(), Some(b'{' | b'[')) { Format::Json } else { Format::Table })
+    Some(line.first().copied().unwrap_or(b' '))
 }

@@ -7,8 +7,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::path::Path;
 
-use super::field::{self, Kind};
 use super::lines::Lines;
+use crate::field::{self, Kind};
 use crate::{Error, Result};
 
 /// Stands for any run of spaces and tabs.

@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::path::Path;
 
-use super::field::{self, Kind};
 use super::records::{Record, Records, SPACES};
+use crate::field::{self, Kind};
 use crate::{Error, Result};
 
 const SAMPLE_RECORDS: usize = 100;

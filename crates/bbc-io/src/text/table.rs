@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use super::field::{self, Kind};
 use super::layout::{Layout, Rows};
 use super::records::Record;
 use crate::error::quoted;
+use crate::field::{self, Kind};
 use crate::table::{Cell, Column, Form, Holds, MAX_DIM, Reader, Subject, Table, Visit};
 use crate::{Error, Result};
 

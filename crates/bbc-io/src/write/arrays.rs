@@ -102,7 +102,7 @@ impl Arrays {
         shape: Shape,
     ) -> Result<Self> {
         let names: &[&str] = match extension {
-            "npz" => &["id", "score", "seed"],
+            "npz" => &["id", "original", "score", "seed"],
             "npy" => &["id"],
             _ if schema.fields().iter().all(|field| field.data_type().is_numeric()) => &[],
             _ => return Err(Error::usage(".ivecs cannot hold text ids; use .parquet")),

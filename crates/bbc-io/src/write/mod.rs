@@ -105,12 +105,18 @@ impl<'a> TableWriter<'a> {
 
     /// Appends rows to such a table.
     pub fn write_mined(&mut self, ids: Ids, scores: &[f32], seeds: &[usize]) -> Result<()> {
-        let ids: ArrayRef = match ids {
-            Ids::Integers(ids) => Arc::new(Int64Array::from(ids)),
-            Ids::Texts(ids) => Arc::new(LargeStringArray::from(ids)),
-        };
         let seeds = Int64Array::from_iter_values(seeds.iter().map(|&seed| seed as i64));
-        self.write(vec![ids, Arc::new(Float32Array::from(scores.to_vec())), Arc::new(seeds)])
+        self.write(vec![array_of(ids), Arc::new(Float32Array::from(scores.to_vec())), Arc::new(seeds)])
+    }
+
+    /// Starts a table of `id`, `original` and `score`.
+    pub fn for_duplicates(destination: Destination<'a>, text_ids: bool) -> Result<Self> {
+        Self::new(destination, schema_of(&["id", "original", "score"], text_ids), Some(Shape::Flat))
+    }
+
+    /// Appends rows to such a table.
+    pub fn write_duplicates(&mut self, ids: Ids, originals: Ids, scores: &[f32]) -> Result<()> {
+        self.write(vec![array_of(ids), array_of(originals), Arc::new(Float32Array::from(scores.to_vec()))])
     }
 
     pub(crate) fn write(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
@@ -147,10 +153,17 @@ impl<'a> TableWriter<'a> {
     }
 }
 
+fn array_of(ids: Ids) -> ArrayRef {
+    match ids {
+        Ids::Integers(ids) => Arc::new(Int64Array::from(ids)),
+        Ids::Texts(ids) => Arc::new(LargeStringArray::from(ids)),
+    }
+}
+
 fn schema_of(names: &[&str], text_ids: bool) -> SchemaRef {
     use arrow_schema::DataType::{Float32, Int64, LargeUtf8};
     let field = |&name: &&str| match name {
-        "id" if text_ids => Field::new(name, LargeUtf8, false),
+        "id" | "original" if text_ids => Field::new(name, LargeUtf8, false),
         "score" => Field::new(name, Float32, false),
         _ => Field::new(name, Int64, false),
     };

@@ -16,7 +16,7 @@ use super::Sink;
 use crate::arrow::{list_at, looked_up, scalar, text_at};
 use crate::element::Scalar;
 use crate::error::quoted;
-use crate::text::field::needs_apostrophe;
+use crate::field::needs_apostrophe;
 use crate::{Error, Result};
 
 const FLUSH_BYTES: usize = 1 << 16;

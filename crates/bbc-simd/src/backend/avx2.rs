@@ -6,9 +6,8 @@ use std::mem::MaybeUninit;
 use bytemuck::cast;
 use pulp::x86::V3;
 
-use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, common_lines, compress_orders, store};
+use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, common_lines, compress_orders, prefetch_line, store};
 use super::{LANES, LINE, Lanes};
-use crate::gather::prefetch_line;
 
 type Floats = [__m256; 2];
 type Ints = [__m256i; 2];
@@ -178,6 +177,34 @@ impl Lanes for Avx2 {
         store(high, out, masks[0].count_ones() as usize);
     }
 
+    /// The orders are the lanes' numbers already.
+    #[inline(always)]
+    fn compress_count(self, mask: u16, first: u32, out: &mut [MaybeUninit<f32>; LANES]) {
+        let masks = mask.to_le_bytes();
+        let [low, high]: [[f32; 8]; 2] = with_token! {
+            cast(each!(|i| {
+                let order = _mm_cvtsi64_si128(cast(COMPRESS_ORDERS[usize::from(masks[i])]));
+                _mm256_add_epi32(_mm256_cvtepu8_epi32(order), _mm256_set1_epi32(first.wrapping_add(8 * i as u32) as i32))
+            }))
+        };
+        store(low, out, 0);
+        store(high, out, masks[0].count_ones() as usize);
+    }
+
+    /// Integers add in a third of the time, and only the last step crosses the halves of a register.
+    #[inline(always)]
+    fn sum_four_ints(self, [a, b, c, d]: [Ints; 4]) -> [f32; 4] {
+        with_token! {
+            let pairs = [[a, b], [c, d]];
+            let [ab, cd] = each!(|i| {
+                let [x, y] = each!(|j| _mm256_add_epi32(pairs[i][j][0], pairs[i][j][1]));
+                _mm256_add_epi32(_mm256_unpacklo_epi32(x, y), _mm256_unpackhi_epi32(x, y))
+            });
+            let [left, right]: [__m128i; 2] = cast(_mm256_add_epi32(_mm256_unpacklo_epi64(ab, cd), _mm256_unpackhi_epi64(ab, cd)));
+            cast(_mm_cvtepi32_ps(_mm_add_epi32(left, right)))
+        }
+    }
+
     /// Each step halves two registers into one.
     #[inline(always)]
     fn sum_four(self, [a, b, c, d]: [Floats; 4]) -> [f32; 4] {
@@ -241,6 +268,15 @@ impl Lanes for Avx2 {
             let quads: Ints = cast(*quads);
             let (quad, ones) = (_mm256_set1_epi32(cast(quad)), _mm256_set1_epi16(1));
             each!(|i| _mm256_add_epi32(sums[i], _mm256_madd_epi16(_mm256_maddubs_epi16(quads[i], quad), ones)))
+        }
+    }
+
+    #[inline(always)]
+    fn add_level_dots(self, sums: Self::Ints, quads: &[i8; LINE], levels: [u8; 4]) -> Self::Ints {
+        with_token! {
+            let quads: Ints = cast(*quads);
+            let (levels, ones) = (_mm256_set1_epi32(cast(levels)), _mm256_set1_epi16(1));
+            each!(|i| _mm256_add_epi32(sums[i], _mm256_madd_epi16(_mm256_maddubs_epi16(levels, quads[i]), ones)))
         }
     }
 }

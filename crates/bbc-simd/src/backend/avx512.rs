@@ -6,9 +6,8 @@ use std::mem::MaybeUninit;
 use bytemuck::cast;
 use pulp::x86::V4;
 
-use super::lanes::{LANE_NUMBERS, common_lines, store};
+use super::lanes::{LANE_NUMBERS, common_lines, prefetch_line, store};
 use super::{LANES, LINE, Lanes};
-use crate::gather::prefetch_line;
 
 type Floats = __m512;
 type Ints = __m512i;
@@ -161,6 +160,11 @@ impl Lanes for Avx512 {
     #[inline(always)]
     fn add_quad_dots(self, sums: Ints, quads: &[u8; LINE], quad: [i8; 4]) -> Ints {
         with_token! { _mm512_dpbusd_epi32(sums, cast(*quads), _mm512_set1_epi32(cast(quad))) }
+    }
+
+    #[inline(always)]
+    fn add_level_dots(self, sums: Self::Ints, quads: &[i8; LINE], levels: [u8; 4]) -> Self::Ints {
+        with_token! { _mm512_dpbusd_epi32(sums, _mm512_set1_epi32(cast(levels)), cast(*quads)) }
     }
 }
 

@@ -2,6 +2,9 @@
 //!
 //! Float arithmetic is `pulp`'s, register by register. A backend adds what `pulp` lacks: the byte kernels,
 //! widening loads, bit masks and `compress`.
+//!
+//! A few float operations are our own, since `pulp`'s would change results: NEON's `min`, which must not pass a NaN on,
+//! and the `sum` of NEON and of the scalar backend, which add in another order.
 
 use std::mem::MaybeUninit;
 
@@ -145,10 +148,22 @@ pub(crate) trait Lanes: Copy {
         [self.sum(a), self.sum(b), self.sum(c), self.sum(d)]
     }
 
+    /// The sum of each vector.
+    #[inline(always)]
+    fn sum_four_ints(self, [a, b, c, d]: [Self::Ints; 4]) -> [f32; 4] {
+        self.sum_four([self.to_floats(a), self.to_floats(b), self.to_floats(c), self.to_floats(d)])
+    }
+
     /// Bit i is set where `a[i] <= b[i]`.
     fn at_most(self, a: Self::Floats, b: Self::Floats) -> u16;
     /// Writes the lanes that `mask` picks to the front of `out`. It may write other lanes after them.
     fn compress(self, mask: u16, values: Self::Floats, out: &mut [MaybeUninit<f32>; LANES]);
+
+    /// The same for the values of [`count_from`](Self::count_from).
+    #[inline(always)]
+    fn compress_count(self, mask: u16, first: u32, out: &mut [MaybeUninit<f32>; LANES]) {
+        self.compress(mask, self.count_from(first), out);
+    }
 
     /// For each LUT and each of 16 rows, the sum of the entries that its 4-bit codes pick: see `BlockLayout`. The
     /// two entries of a byte are first averaged, rounding up, which halves the sums that need more than 8 bits.
@@ -170,6 +185,8 @@ pub(crate) trait Lanes: Copy {
     ) -> Self::Ints;
     /// Adds to lane i the dot product of `quad` with bytes 4i to 4i + 3 of `quads`, which are below 128.
     fn add_quad_dots(self, sums: Self::Ints, quads: &[u8; LINE], quad: [i8; 4]) -> Self::Ints;
+    /// The same with the signs on the other side: the `levels` are below 128.
+    fn add_level_dots(self, sums: Self::Ints, quads: &[i8; LINE], levels: [u8; 4]) -> Self::Ints;
 }
 
 /// The lines that the codes and all LUTs have. A loop up to that needs no checks.
@@ -212,3 +229,21 @@ pub(super) const LANE_NUMBERS: [u32; LANES] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10,
 /// A row's 4 averages a line, of up to 255 each, fill 16 bits after this many lines.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub(super) const LINES_PER_FLUSH: usize = 64;
+
+/// Asks for a cache line, without waiting for it.
+#[inline(always)]
+pub(crate) fn prefetch_line(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 CPU has the instruction, and it neither reads nor faults.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: every aarch64 CPU has the instruction, and it neither reads nor faults.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(readonly, nostack, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = address;
+}

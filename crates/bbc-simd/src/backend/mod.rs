@@ -22,7 +22,7 @@ mod scalar;
 use std::fmt;
 use std::sync::OnceLock;
 
-pub(crate) use lanes::{LANES, LINE, Lanes};
+pub(crate) use lanes::{LANES, LINE, Lanes, prefetch_line};
 
 /// Evaluates `$body` with `$lanes` bound to the backend's token, compiled for its instructions.
 macro_rules! dispatch {

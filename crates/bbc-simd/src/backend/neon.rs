@@ -7,9 +7,8 @@ use std::mem::MaybeUninit;
 use bytemuck::cast;
 use pulp::aarch64;
 
-use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, common_lines, compress_orders, store};
+use super::lanes::{LANE_NUMBERS, LINES_PER_FLUSH, common_lines, compress_orders, prefetch_line, store};
 use super::{LANES, LINE, Lanes};
-use crate::gather::prefetch_line;
 
 type Floats = [float32x4_t; 4];
 type Ints = [int32x4_t; 4];
@@ -254,6 +253,12 @@ impl<const DOT: bool> Lanes for Neon<DOT> {
             let (quads, quad): ([int8x16_t; 4], _) = (cast(*quads), cast(vdupq_n_s32(cast(quad))));
             each!(|i| self.add_dots(sums[i], quads[i], quad))
         }
+    }
+
+    #[inline(always)]
+    fn add_level_dots(self, sums: Self::Ints, quads: &[i8; LINE], levels: [u8; 4]) -> Self::Ints {
+        // Its product takes both sides as signed.
+        self.add_quad_dots(sums, bytemuck::cast_ref(quads), cast(levels))
     }
 }
 

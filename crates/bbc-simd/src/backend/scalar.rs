@@ -3,9 +3,9 @@
 use std::array::from_fn;
 use std::mem::MaybeUninit;
 
+use super::lanes::prefetch_line;
 use super::lanes::store;
 use super::{LANES, LINE, Lanes};
-use crate::gather::prefetch_line;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scalar;
@@ -117,6 +117,13 @@ impl Lanes for Scalar {
     fn add_quad_dots(self, sums: Self::Ints, quads: &[u8; LINE], quad: [i8; 4]) -> Self::Ints {
         from_fn(|lane| {
             (0..4).fold(sums[lane], |sum, at| sum + i32::from(quads[4 * lane + at]) * i32::from(quad[at]))
+        })
+    }
+
+    #[inline(always)]
+    fn add_level_dots(self, sums: Self::Ints, quads: &[i8; LINE], levels: [u8; 4]) -> Self::Ints {
+        from_fn(|lane| {
+            (0..4).fold(sums[lane], |sum, at| sum + i32::from(quads[4 * lane + at]) * i32::from(levels[at]))
         })
     }
 }

@@ -76,8 +76,10 @@ named_choice! {
         F32 = "f32",
         /// Rounded to half floats, which reach ±65,504.
         F16 = "f16",
-        /// Only as codes of one byte a dimension.
+        /// Only as codes of one byte a dimension. Not for documents.
         None = "none",
+        /// Only as codes of four bits a dimension. For [documents](crate::DocumentIndex) alone.
+        FourBit = "4bit",
     }
 }
 
@@ -110,4 +112,15 @@ named_choice! {
         /// Exact distances to every row of the probed lists.
         Flat = "flat",
     }
+}
+
+/// What a save does if another writer has changed the file since the index was opened from it, or last saved to it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnConflict {
+    /// It replaces the file, and the other's changes are lost.
+    #[default]
+    Replace,
+    /// It fails with [`Error::Conflict`], and writes nothing.
+    Fail,
 }

@@ -93,6 +93,14 @@ pub enum Error {
         cause: io::Error,
     },
 
+    /// Another writer has changed the file, and the save was to [fail](crate::OnConflict::Fail) then.
+    #[error("{}: another writer has changed the file since this index was opened or saved", path.display())]
+    #[non_exhaustive]
+    Conflict {
+        /// The file.
+        path: PathBuf,
+    },
+
     /// The index or the result does not fit in memory.
     #[error("cannot allocate {bytes} bytes")]
     #[non_exhaustive]

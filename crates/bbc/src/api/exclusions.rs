@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use super::error::{Error, Result};
+
 /// For each query, the ids that its result must not hold. Unknown and repeated ids do no harm. Clones are cheap.
 ///
 /// ```
@@ -21,6 +23,15 @@ struct Rows {
 impl Exclusions {
     pub(crate) fn queries(&self) -> usize {
         self.0.bounds.len() - 1
+    }
+
+    pub(crate) fn check_count(&self, queries: usize) -> Result<()> {
+        match self.queries() {
+            given if given == queries => Ok(()),
+            given => Err(Error::invalid(format!(
+                "exclusions were given for {given} queries, but there are {queries}"
+            ))),
+        }
     }
 
     pub(crate) fn of(&self, query: usize) -> &[i64] {

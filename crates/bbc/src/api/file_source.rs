@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use bbc_io::{MetricHint, ReadOptions, VectorFiles};
+use bbc_io::{Chunk, MetricHint, ReadOptions, VectorFiles};
 
 use super::choices::Metric;
+use super::documents::{DocumentSource, Documents};
 use super::error::{Error, Result};
 use super::vectors::{VectorSource, Vectors, check_id_count};
 
@@ -124,16 +125,50 @@ impl FileSource {
             && let Some(chunk) = chunks.next_chunk()?
         {
             let rows = left.min(chunk.rows() as u64) as usize;
-            let (own, first) = (..rows, chunk.first_row() as usize);
-            let ids = self.ids.as_ref().map(|ids| &ids[first..]).or(chunk.ids());
-            let texts = self.text_ids.as_ref().map(|ids| &ids[first..]).or(chunk.text_ids());
-            let texts: Option<Vec<_>> = texts.map(|ids| ids[own].iter().map(String::as_str).collect());
+            let (ids, texts) = self.ids_of(&chunk, rows);
             let vectors = Vectors::new(&chunk.values()[..rows * self.dim()], self.dim())?;
-            let vectors = ids.map_or(Ok(vectors), |ids| vectors.with_ids(&ids[own]))?;
+            let vectors = ids.map_or(Ok(vectors), |ids| vectors.with_ids(ids))?;
             visit(chunk.first_row(), texts.as_ref().map_or(Ok(vectors), |ids| vectors.with_text_ids(ids))?)?;
             left -= rows as u64;
         }
         Ok(())
+    }
+
+    /// The files as the source of a [`DocumentIndex`](crate::DocumentIndex). A document is a row with a list of vectors, which
+    /// needs [`ReadOptions::documents`], or all the rows that have one id.
+    pub fn documents(&self) -> impl DocumentSource + Sync + '_ {
+        FileDocuments(self)
+    }
+
+    /// Those of a chunk's first so many rows.
+    fn ids_of<'a>(&'a self, chunk: &Chunk<'a>, rows: usize) -> (Option<&'a [i64]>, Option<Vec<&'a str>>) {
+        let first = chunk.first_row() as usize;
+        let ids = self.ids.as_ref().map(|ids| &ids[first..]).or(chunk.ids());
+        let texts = self.text_ids.as_ref().map(|ids| &ids[first..]).or(chunk.text_ids());
+        (ids.map(|ids| &ids[..rows]), texts.map(|ids| ids[..rows].iter().map(String::as_str).collect()))
+    }
+}
+
+struct FileDocuments<'a>(&'a FileSource);
+
+impl DocumentSource for FileDocuments<'_> {
+    fn dim(&self) -> usize {
+        self.0.files.dim()
+    }
+
+    fn for_each_chunk(&self, visit: &mut dyn FnMut(Documents<'_>) -> Result<()>) -> Result<()> {
+        let mut chunks = self.0.files.chunks();
+        while let Some(chunk) = chunks.next_chunk()? {
+            let ((ids, texts), ones) = (self.0.ids_of(&chunk, chunk.rows()), vec![1; chunk.rows()]);
+            let documents = Documents::new(chunk.values(), self.dim(), chunk.lengths().unwrap_or(&ones))?;
+            let documents = ids.map_or(Ok(documents), |ids| documents.with_ids(ids))?;
+            visit(texts.as_ref().map_or(Ok(documents), |ids| documents.with_text_ids(ids))?)?;
+        }
+        Ok(())
+    }
+
+    fn has_parts(&self) -> bool {
+        !self.0.files.has_whole_documents()
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod choices;
 mod clock;
+mod documents;
 mod error;
 mod exclusions;
 #[cfg(feature = "files")]
@@ -13,18 +14,21 @@ mod selection;
 mod vectors;
 
 use bbc_simd::Simd;
-pub use choices::{Method, Metric, MineBy, Quantizer, Store};
+pub use choices::{Method, Metric, MineBy, OnConflict, Quantizer, Store};
 pub(crate) use clock::{Stage, StageTimes};
+pub(crate) use documents::MAX_DOCUMENT_VECTORS;
+pub use documents::{DocumentSource, Documents, StoredDocuments};
 pub use error::{Error, Result};
 pub use exclusions::Exclusions;
 #[cfg(feature = "files")]
 pub use file_source::FileSource;
 pub(crate) use options::Scope;
 pub use options::{
-    AddOptions, BuildOptions, MineOptions, OpenOptions, RangeOptions, SearchOptions, WorkOptions,
+    AddOptions, BuildOptions, DuplicateOptions, MineOptions, OpenOptions, RangeOptions, SearchOptions,
+    WorkOptions,
 };
 pub use progress::Progress;
-pub use results::{Mined, NeighborIds, Neighbors, Stats};
+pub use results::{Duplicates, Mined, NeighborIds, Neighbors, Stats};
 pub(crate) use selection::Generation;
 pub use selection::{SelectedIds, Selection};
 pub(crate) use vectors::{MAX_MAGNITUDE, check_dim};

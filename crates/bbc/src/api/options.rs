@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use bbc_storage::internal::Lock;
 
-use super::choices::{Method, Metric, MineBy, Quantizer, Store};
+use super::choices::{Method, Metric, MineBy, OnConflict, Quantizer, Store};
 use super::exclusions::Exclusions;
 use super::progress::Progress;
 use super::selection::Selection;
+use super::vectors::Vectors;
 
-/// Settings for [`Index::calibrate`](crate::Index::calibrate) and [`Index::compact`](crate::Index::compact).
+/// Settings for the calls that have few of their own: saving, calibrating, removing and compacting.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct WorkOptions {
@@ -17,6 +18,7 @@ pub struct WorkOptions {
     pub(crate) progress: Progress,
     /// The lock on the file to save to, if the caller holds it already.
     pub(crate) lock: Option<Arc<Lock>>,
+    pub(crate) on_conflict: OnConflict,
 }
 
 /// The two settings that every long call has.
@@ -42,6 +44,11 @@ impl WorkOptions {
         Self::default()
     }
 
+    /// What a save does if another writer has changed the index's file.
+    pub fn on_conflict(self, on_conflict: OnConflict) -> Self {
+        Self { on_conflict, ..self }
+    }
+
     work_setters!();
 }
 
@@ -49,7 +56,7 @@ impl WorkOptions {
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct BuildOptions {
-    pub(crate) metric: Metric,
+    pub(crate) metric: Option<Metric>,
     pub(crate) quantizer: Quantizer,
     pub(crate) store: Store,
     pub(crate) nlist: Option<usize>,
@@ -58,14 +65,14 @@ pub struct BuildOptions {
 }
 
 impl BuildOptions {
-    /// The defaults: L2, RaBitQ, vectors kept without loss, seed 0.
+    /// The defaults: L2, or for documents the inner product; RaBitQ, vectors kept without loss, seed 0.
     pub fn new() -> Self {
         Self::default()
     }
 
     /// What "near" means.
     pub fn metric(self, metric: Metric) -> Self {
-        Self { metric, ..self }
+        Self { metric: Some(metric), ..self }
     }
 
     /// The codes that a search scans.
@@ -97,12 +104,13 @@ impl BuildOptions {
 pub struct OpenOptions {
     pub(crate) mmap: bool,
     pub(crate) verify: bool,
+    pub(crate) edit: bool,
     pub(crate) progress: Progress,
 }
 
 impl Default for OpenOptions {
     fn default() -> Self {
-        Self { mmap: true, verify: false, progress: Progress::new() }
+        Self { mmap: true, verify: false, edit: false, progress: Progress::new() }
     }
 }
 
@@ -122,6 +130,12 @@ impl OpenOptions {
     /// can give wrong results, but never a crash.
     pub fn verify(self, verify: bool) -> Self {
         Self { verify, ..self }
+    }
+
+    /// Whether to wait for the writers' lock, and to hold it until the index is dropped, as the command does. No other writer
+    /// can then come between opening and saving.
+    pub fn edit(self, edit: bool) -> Self {
+        Self { edit, ..self }
     }
 
     /// Reports to `progress`, and stops when that is cancelled.
@@ -291,6 +305,9 @@ impl RangeOptions {
 pub struct MineOptions {
     pub(crate) n: usize,
     pub(crate) by: MineBy,
+    /// The values of the negatives, and the length of each.
+    pub(crate) avoid: Option<(Arc<[f32]>, usize)>,
+    pub(crate) distinct: Option<f32>,
     pub(crate) scope: Scope,
     pub(crate) work: WorkOptions,
 }
@@ -298,12 +315,57 @@ pub struct MineOptions {
 impl MineOptions {
     /// Asks for the best `n` distinct rows, or all eligible rows if there are fewer.
     pub fn top(n: usize) -> Self {
-        Self { n, by: MineBy::default(), scope: Scope::default(), work: WorkOptions::new() }
+        Self {
+            n,
+            by: MineBy::default(),
+            avoid: None,
+            distinct: None,
+            scope: Scope::default(),
+            work: WorkOptions::new(),
+        }
     }
 
     /// What makes a row good; by default its rank.
     pub fn by(self, by: MineBy) -> Self {
         Self { by, ..self }
+    }
+
+    /// Counts a row for a seed only if it scores better against that seed than against every one of the `negatives`. Ranks
+    /// count only such rows, and there may be fewer than n.
+    pub fn avoid(self, negatives: Vectors<'_>) -> Self {
+        Self { avoid: Some((negatives.values().into(), negatives.dim())), ..self }
+    }
+
+    /// Going down the result, passes over a row whose score with an earlier one is `bound` or better. The result is still
+    /// filled to n.
+    pub fn distinct(self, bound: impl Into<Option<f32>>) -> Self {
+        Self { distinct: bound.into(), ..self }
+    }
+
+    scope_setters!();
+    work_setters!(work);
+}
+
+/// Settings for [`Index::duplicates`](crate::Index::duplicates).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct DuplicateOptions {
+    pub(crate) bound: f32,
+    pub(crate) order: Arc<[i64]>,
+    pub(crate) scope: Scope,
+    pub(crate) work: WorkOptions,
+}
+
+impl DuplicateOptions {
+    /// Takes two rows for duplicates if their score is `bound` or better.
+    pub fn within(bound: f32) -> Self {
+        Self { bound, order: Arc::default(), scope: Scope::default(), work: WorkOptions::new() }
+    }
+
+    /// Goes through these ids first, so that they are the copies that stay. The others follow by id. Unknown ids are ignored,
+    /// and a repeated one keeps its first place.
+    pub fn order(self, ids: &[i64]) -> Self {
+        Self { order: ids.into(), ..self }
     }
 
     scope_setters!();

@@ -85,6 +85,12 @@ pub struct Neighbors {
 }
 
 impl Neighbors {
+    /// The result of one query that has no rows to find.
+    pub(crate) fn none() -> Self {
+        let stats = vec![Stats { recall: 1.0, ..Stats::default() }];
+        Self { found: NeighborIds { k: 0, ids: Vec::new(), stats }, scores: Vec::new() }
+    }
+
     /// The number of rows found for each query.
     pub fn k(&self) -> usize {
         self.found.k()
@@ -142,5 +148,35 @@ impl Mined {
     /// The ids, the scores and the seeds, without a copy.
     pub fn into_parts(self) -> (Vec<i64>, Vec<f32>, Vec<usize>) {
         (self.ids, self.scores, self.seeds)
+    }
+}
+
+/// The rows that repeat a kept one, in the order in which they were gone through.
+#[derive(Clone, Debug, Default)]
+pub struct Duplicates {
+    pub(crate) ids: Vec<i64>,
+    pub(crate) originals: Vec<i64>,
+    pub(crate) scores: Vec<f32>,
+}
+
+impl Duplicates {
+    /// The ids of the rows to drop.
+    pub fn ids(&self) -> &[i64] {
+        &self.ids
+    }
+
+    /// For each, the id of a kept row that it repeats.
+    pub fn originals(&self) -> &[i64] {
+        &self.originals
+    }
+
+    /// The exact score between the two.
+    pub fn scores(&self) -> &[f32] {
+        &self.scores
+    }
+
+    /// The ids, the originals and the scores, without a copy.
+    pub fn into_parts(self) -> (Vec<i64>, Vec<i64>, Vec<f32>) {
+        (self.ids, self.originals, self.scores)
     }
 }

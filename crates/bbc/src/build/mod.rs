@@ -16,15 +16,19 @@ use bbc_simd::internal::Measure;
 use bbc_storage::internal::{PAGE, Replacement, RowStore, RowsMut, Slot, SlotSet, check_room, folder_of};
 pub(crate) use cluster::{Clusters, train_centroids};
 pub(crate) use encode::{Batch, Placement};
-use passes::PIECE_VALUES;
-pub(crate) use passes::Passes;
+pub(crate) use passes::{PIECE_VALUES, Passes};
 pub(crate) use sketch::sketch_lists;
 pub use survey::check_distinct;
 
-use crate::api::{BuildOptions, Error, Quantizer, Result, VectorSource, check_dim, simd_backend};
+use crate::api::{
+    BuildOptions, Error, Metric, Quantizer, Result, Store, VectorSource, check_dim, simd_backend,
+};
 use crate::data::{Data, History, Lists, Settings, Space};
 use crate::file::finish_file;
 use crate::threads::Workers;
+
+/// About the most that clustering and assigning allocate for each value of the centroids.
+pub(crate) const WORKING_BYTES_PER_CENTROID_VALUE: usize = 32;
 
 pub(crate) fn build(source: &dyn VectorSource, options: &BuildOptions) -> Result<Data> {
     build_new(source, options, None)
@@ -45,15 +49,23 @@ fn build_new(
     options: &BuildOptions,
     file: Option<(&File, &Path)>,
 ) -> Result<Data> {
+    let settings = settings(source.dim(), options, Metric::L2)?;
+    if settings.store == Store::FourBit {
+        return Err(Error::invalid("store 4bit is only for documents; choose from f32, f16, none"));
+    }
+    let workers = Workers::new(&options.work, usize::MAX)?;
+    build_from(&Passes::of_input(source, settings, &workers), file)
+}
+
+/// The settings that `options` ask for, with this `metric` unless they name one.
+pub(crate) fn settings(dim: usize, options: &BuildOptions, metric: Metric) -> Result<Settings> {
     simd_backend()?;
-    check_dim(source.dim())?;
+    check_dim(dim)?;
     if options.nlist == Some(0) {
         return Err(Error::invalid("nlist must be at least 1"));
     }
-    let BuildOptions { metric, quantizer, store, nlist, seed, .. } = *options;
-    let settings = Settings { dim: source.dim(), metric, quantizer, store, nlist, seed };
-    let workers = Workers::new(&options.work, usize::MAX)?;
-    build_from(&Passes::of_input(source, settings, &workers), file)
+    let BuildOptions { quantizer, store, nlist, seed, .. } = *options;
+    Ok(Settings { dim, metric: options.metric.unwrap_or(metric), quantizer, store, nlist, seed })
 }
 
 /// Its rows lie in `file` if there is one, which comes with its folder.
@@ -111,11 +123,10 @@ pub(crate) fn build_from(passes: &Passes<'_>, file: Option<(&File, &Path)>) -> R
 
 /// About the most that a build allocates beside its sample and its columns, in places that would abort without it.
 fn working_bytes(settings: &Settings, lists: usize, rows: usize) -> usize {
-    const PER_CENTROID_VALUE: usize = 32;
     const PER_ROW: usize = 12;
     /// For each value of the piece that is being handled.
     const PER_VALUE: usize = 8;
-    PER_CENTROID_VALUE * lists * settings.dim
+    WORKING_BYTES_PER_CENTROID_VALUE * lists * settings.dim
         + PER_ROW * rows
         + PER_VALUE * (rows * settings.dim).min(PIECE_VALUES)
 }

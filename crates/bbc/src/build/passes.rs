@@ -8,7 +8,7 @@ use crate::data::Settings;
 use crate::threads::Workers;
 
 /// The values handled at once: enough to keep many threads busy, and few enough to stay in the last cache.
-pub(super) const PIECE_VALUES: usize = 1 << 21;
+pub(crate) const PIECE_VALUES: usize = 1 << 21;
 /// The values that one thread checks at once.
 const CHECKED_VALUES: usize = 1 << 17;
 

@@ -2,11 +2,11 @@
 
 use bbc_ivf::internal::ListId;
 use bbc_simd::Simd;
-use bbc_storage::internal::Slot;
+use bbc_storage::internal::{Slot, reserve};
 
-use crate::api::{Error, Generation, Result};
+use crate::api::{Generation, Result};
 use crate::build::{Batch, Placement};
-use crate::data::{Data, ID_MAP_BYTES_PER_ID, Location};
+use crate::data::{Data, Location};
 use crate::threads::Workers;
 
 /// The fewest slots that a list is given at once: one block's worth.
@@ -36,10 +36,8 @@ pub(super) fn reserve_for(data: &mut Data, lists: &[ListId]) -> Result<()> {
         needed => next_extent(data, rows[0], needed),
     };
     let slots = sorted.chunk_by(ListId::eq).map(lacking).sum();
-    if let Some(id_map) = data.id_map.get_mut() {
-        let bytes = (ID_MAP_BYTES_PER_ID * (id_map.len() + lists.len())) as u128;
-        id_map.try_reserve(lists.len()).map_err(|_| Error::OutOfMemory { bytes })?;
-    }
+    data.id_lookup.reserve(lists.len())?;
+    reserve(&mut data.journal, lists.len())?;
     data.reserve(slots)
 }
 
@@ -57,24 +55,22 @@ pub(super) fn insert(data: &mut Data, rows: &[f32], ids: &[i64], lists: &[ListId
         let weight =
             |placement: &Placement| weight(data, number, &rows[placement.row * data.dim()..][..data.dim()]);
         let changes = placements.iter().map(weight).fold(data.lists[number].changes, u32::saturating_add);
-        let list = &mut data.lists[number];
-        list.changes = changes;
+        data.lists[number].changes = changes;
         for placement in placements {
-            if list.spare.is_empty() {
-                list.spare = fresh.clone();
-                list.extents.push(fresh.start..fresh.start);
+            if data.lists[number].spare.is_empty() {
+                data.lists[number].spare = fresh.clone();
+                data.lists.extend(number, fresh.start..fresh.start);
             }
+            let list = &mut data.lists[number];
             (placement.slot, list.spare.start) = (Slot(list.spare.start), list.spare.start + 1);
             list.extents.last_mut().expect("spare slots follow an extent").end += 1;
         }
     }
 
-    data.live.grow(data.rows.slots(), data.lists.len());
+    data.live.resize(data.rows.slots(), data.lists.len());
     for &Placement { slot, list, row } in &placements {
-        data.live.insert(slot, list.index());
-        if let Some(id_map) = data.id_map.get_mut() {
-            id_map.insert(ids[row], Location { slot, list });
-        }
+        data.toggle(Location { slot, list });
+        data.id_lookup.note(ids[row], slot);
     }
     data.generation = Generation::next();
     let (batch, mut out) =

@@ -10,11 +10,11 @@ use super::rebuild::{Renewal, rebuild, repack};
 use crate::api::{Error, Result, Vectors, WorkOptions};
 use crate::build::{Clusters, sketch_lists, train_centroids};
 use crate::calibrate::measure;
-use crate::data::Data;
+use crate::data::{Data, Location};
 use crate::threads::Workers;
 
 // These shares were chosen by hand. With them, `tokens` grown from empty, or with a fifth of its rows replaced, keeps
-// its recall and takes under 1.2 times a fresh build's query time: `cargo xtask compare tokens --measure change`.
+// its recall and takes about 1.3 times a fresh build's query time: `cargo xtask compare tokens --measure change`.
 /// A list is sketched again, and an index that was calibrated is calibrated again, once one row in so many has changed.
 const ROWS_PER_CHANGE: u32 = 4;
 /// A list is split once it has twice the rows that it was made for, and so many more.
@@ -110,7 +110,7 @@ fn split_list(data: &mut Data, list: ListId, min_parts: usize, workers: &Workers
     workers.run(|| clusters.add(&rows, &Assigner::new(&centroids, settings.dim)));
     data.reserve(slots.len() + parts * MIN_SLOTS)?;
 
-    slots.iter().for_each(|&slot| data.live.remove(slot, list.index()));
+    slots.iter().for_each(|&slot| data.toggle(Location { slot, list }));
     let first_new = data.lists.len();
     let (lists, _) = clusters.into_lists(&data.space, &mut data.lists, list);
     insert(data, &rows, &ids, &lists, workers);

@@ -8,14 +8,14 @@ mod undo;
 
 use bbc_ivf::internal::ListId;
 use bbc_storage::internal::{check_room, reserve};
-use ids::{NewIds, take_ids};
+pub(crate) use ids::{GivenIds, NewIds};
 use insert::{insert, reserve_for};
 use maintenance::{clustering_is_due, maintain};
 use rebuild::rebuild;
 use undo::atomically;
 
 use crate::api::{AddOptions, Generation, Result, Vectors, WorkOptions};
-use crate::data::{Data, Location};
+use crate::data::{Data, Keyed, Location};
 use crate::threads::Workers;
 
 /// The rows assigned between two looks at the progress handle.
@@ -36,7 +36,10 @@ pub(crate) fn add(data: &mut Data, vectors: Vectors<'_>, options: &AddOptions) -
     let check_working_room = || check_room(WORKING_BYTES_PER_ROW * vectors.len());
     check_working_room()?;
     atomically(data, &workers.progress, |data| {
-        let NewIds { ids, replaced } = take_ids(data, vectors, options.replace)?;
+        let given = GivenIds { count: vectors.len(), numbers: vectors.ids(), texts: vectors.text_ids() };
+        let new = given.fit(data, options.replace)?;
+        given.enter_texts(&new, &mut data.text_ids, data.spill_directory.as_deref())?;
+        let NewIds { ids, replaced } = new;
         let changes = ids.len() + replaced.len();
         if clustering_is_due(data, changes) || data.space.encoding.widened_for(rows) != data.space.encoding {
             let renewal =
@@ -74,15 +77,13 @@ pub(crate) fn compact(data: &mut Data, options: &WorkOptions) -> Result<()> {
 
 /// Takes the rows with these ids out of the data, and counts them.
 fn forget(data: &mut Data, ids: &[i64]) -> Result<usize> {
-    if !ids.is_empty() {
-        data.id_map()?;
-    }
-    let (before, Some(id_map)) = (data.live.len(), data.id_map.get_mut()) else { return Ok(0) };
-    for Location { slot, list } in ids.iter().filter_map(|id| id_map.remove(id)) {
-        data.live.remove(slot, list.index());
-        let changes = &mut data.lists[list].changes;
-        *changes = changes.saturating_add(1);
+    let slots = data.slots_among(&data.live, ids)?;
+    reserve(&mut data.journal, slots.len())?;
+    for &slot in &slots {
+        let list = data.lists.list_of(slot);
+        data.toggle(Location { slot, list });
+        data.lists[list].changes = data.lists[list].changes.saturating_add(1);
     }
     data.generation = Generation::next();
-    Ok(before - data.live.len())
+    Ok(slots.len())
 }

@@ -30,7 +30,7 @@ impl VectorSource for Rows<'_> {
 
     fn for_each_chunk(&self, visit: &mut dyn FnMut(Vectors<'_>) -> Result<()>) -> Result<()> {
         let (data, stored_ids) = (self.data, self.data.rows.ids());
-        let all = data.lists.ids().flat_map(|list| data.slots_of(list));
+        let all = data.slots_by_list(&data.live).flatten();
         let mut kept = all.filter(|&slot| self.without.binary_search(&stored_ids.get(slot)).is_err());
         let mut values = Vec::new();
         loop {
@@ -66,7 +66,7 @@ impl Renewal {
                 (data.rows, data.text_ids) = (*rows, text_ids);
                 data.lists.pack(data.live.counts().iter().copied());
                 data.live = SlotSet::packed(data.live.counts().to_vec());
-                (data.id_map, data.generation) = (Default::default(), Generation::next());
+                (data.id_lookup, data.generation) = (Default::default(), Generation::next());
             }
         }
     }

@@ -8,8 +8,8 @@ use bbc_ivf::{Assigner, Router};
 use bbc_quant::internal::{Centre, Moments, Sketches};
 use bbc_simd::Simd;
 use bbc_simd::internal::{Measure, Rows, prefetch_value};
-use bbc_storage::internal::SlotSet;
-use smallvec::SmallVec;
+use bbc_storage::internal::{Slot, SlotSet};
+use smallvec::{SmallVec, smallvec};
 
 use super::space::Space;
 
@@ -65,9 +65,12 @@ pub(crate) struct Lists {
     moments: Vec<Moments>,
     sketch_bytes: usize,
     sketches: Arc<Vec<CacheLine>>,
+    are_as_read: bool,
     router: OnceLock<Arc<Router>>,
     routing: OnceLock<Routing>,
     assigner: OnceLock<Arc<Assigner>>,
+    /// Where each extent starts, rising, and its list.
+    starts: OnceLock<Arc<[(u32, ListId)]>>,
 }
 
 #[derive(Clone, Debug)]
@@ -93,10 +96,39 @@ impl Lists {
             moments: Vec::new(),
             sketch_bytes,
             sketches: Vec::with_capacity(count * sketch_bytes / size_of::<CacheLine>()).into(),
+            are_as_read: false,
             router: OnceLock::new(),
             routing: OnceLock::new(),
             assigner: OnceLock::new(),
+            starts: OnceLock::new(),
         }
+    }
+
+    /// Lists with their moments, and the centroids, rotated centroids and sketches of all.
+    pub(crate) fn of_tables(
+        space: &Space,
+        lists: impl Iterator<Item = (List, Moments)>,
+        (centroids, rotated, sketches): (&[f32], &[f32], &[u8]),
+    ) -> Self {
+        let (lists, moments) = lists.unzip();
+        Self {
+            lists,
+            moments,
+            centroids: centroids.to_vec().into(),
+            rotated: rotated.to_vec().into(),
+            centre_squared: rotated
+                .chunks_exact(space.rotated_dim())
+                .map(|centre| Simd::default().dot(centre, centre))
+                .collect(),
+            sketches: Arc::new(sketches.as_chunks().0.iter().copied().map(CacheLine).collect()),
+            are_as_read: true,
+            ..Self::with_capacity(space, 0)
+        }
+    }
+
+    /// Whether the centroids and sketches are still those of the file that was opened.
+    pub(crate) fn are_as_read(&self) -> bool {
+        self.are_as_read
     }
 
     /// Replaces list `id`, or appends one if that is the next number. It has yet to be sketched.
@@ -117,7 +149,7 @@ impl Lists {
         all_centroids[number * self.dim..][..self.dim].copy_from_slice(centroid);
         all_rotated[number * self.rotated_dim..][..self.rotated_dim].copy_from_slice(rotated);
         self.centre_squared[number] = Simd::default().dot(rotated, rotated);
-        (self.router, self.routing, self.assigner) = Default::default();
+        (self.are_as_read, self.router, self.routing, self.assigner, self.starts) = Default::default();
     }
 
     pub(crate) fn set_sketch(&mut self, list: ListId, moments: Moments, sketch: &[u8]) {
@@ -125,16 +157,41 @@ impl Lists {
         bytemuck::cast_slice_mut(&mut Arc::make_mut(&mut self.sketches)[..])
             [list.index() * self.sketch_bytes..][..self.sketch_bytes]
             .copy_from_slice(sketch);
-        self.routing.take();
+        (self.are_as_read, self.routing) = Default::default();
     }
 
     /// Lays the lists one after another from slot 0, with these numbers of rows.
     pub(crate) fn pack(&mut self, counts: impl IntoIterator<Item = u32>) {
         let mut end = 0;
         for (list, count) in self.lists.iter_mut().zip(counts) {
-            (list.extents, list.spare) = (SmallVec::from_iter(Some(end..end + count)), 0..0);
+            (list.extents, list.spare) = (smallvec![end..end + count], 0..0);
             end += count;
         }
+        self.starts.take();
+    }
+
+    /// Gives a list a further run of slots.
+    pub(crate) fn extend(&mut self, list: ListId, slots: Range<u32>) {
+        self.lists[list.index()].extents.push(slots);
+        self.starts.take();
+    }
+
+    /// That of a slot that holds a row.
+    pub(crate) fn list_of(&self, slot: Slot) -> ListId {
+        let starts = self.starts.get_or_init(|| {
+            // The lists' first extents are in order already, which the sort notices if they come together.
+            let (mut starts, mut later) = (Vec::with_capacity(self.len()), Vec::new());
+            for (list, List { extents, .. }) in self.ids().zip(&self.lists) {
+                let mut each =
+                    extents.iter().filter(|slots| !slots.is_empty()).map(|slots| (slots.start, list));
+                starts.extend(each.next());
+                later.extend(each);
+            }
+            starts.append(&mut later);
+            starts.sort();
+            starts.into()
+        });
+        starts[starts.partition_point(|&(start, _)| start <= slot.0) - 1].1
     }
 
     fn is_tight(&self, list: ListId) -> bool {

@@ -1,23 +1,28 @@
 //! What an index is made of, and how to read it.
 
+mod id_lookup;
+mod keyed;
 mod lists;
 mod own_file;
 mod space;
 mod text_ids;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use bbc_ivf::internal::ListId;
 use bbc_quant::internal::decode_bytes;
-use bbc_simd::internal::{BLOCK_ROWS, Element};
-use bbc_storage::internal::{Access, Column, Encoding, RowStore, Slot, SlotSet, check_room, reserve};
+use bbc_simd::Simd;
+use bbc_simd::internal::{Element, Gather, vectorize, widen, write_costs};
+use bbc_storage::internal::{Access, Column, Encoding, RowStore, Slot, SlotSet, reserve};
+pub(crate) use id_lookup::IdLookup;
+pub(crate) use keyed::Keyed;
 pub(crate) use lists::{List, Lists};
-pub(crate) use own_file::{Contents, OwnFile, SavedSlots};
+pub(crate) use own_file::{Contents, OwnFile, SavedRows, SavedSlots};
 pub(crate) use space::{Settings, Space, normalize};
 pub(crate) use text_ids::TextIds;
 
-use crate::api::{Error, Generation, MAX_MAGNITUDE, Result, Scope, SelectedIds, Selection};
+use crate::api::{Error, Generation, MAX_MAGNITUDE, Result};
 use crate::recall::Calibration;
 
 pub(crate) struct Data {
@@ -33,9 +38,11 @@ pub(crate) struct Data {
     /// The folder of a mapped index's file. Rows are rewritten there, since they may not fit in memory.
     pub(crate) spill_directory: Option<PathBuf>,
     /// Saving takes `&self`, and never waits for this: a fork may have left it locked for good.
-    pub(crate) own_file: Mutex<Option<OwnFile>>,
+    pub(crate) own_file: Mutex<Option<OwnFile<SavedRows>>>,
     pub(crate) generation: Generation,
-    pub(crate) id_map: OnceLock<IdMap>,
+    pub(crate) id_lookup: IdLookup,
+    /// The rows that have come or gone during the current change, in order.
+    pub(crate) journal: Vec<Location>,
 }
 
 /// The counts that decide the next id, and when maintenance is due.
@@ -56,9 +63,12 @@ pub(crate) struct Location {
     pub(crate) list: ListId,
 }
 
-pub(crate) type IdMap = foldhash::HashMap<i64, Location>;
-/// What that takes for each id, when it is at its emptiest.
-pub(crate) const ID_MAP_BYTES_PER_ID: usize = 39;
+/// Fibonacci hashing, which spreads consecutive numbers evenly. Twice, so that no period of the numbers survives.
+pub(crate) fn scatter(number: u64) -> u64 {
+    const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+    let once = number.wrapping_add(1).wrapping_mul(GOLDEN);
+    (once ^ once >> 32).wrapping_mul(GOLDEN)
+}
 
 impl Data {
     /// Without text ids, a calibration or a file.
@@ -79,14 +89,15 @@ impl Data {
             spill_directory: None,
             own_file: Mutex::default(),
             generation: Generation::next(),
-            id_map: OnceLock::new(),
+            id_lookup: IdLookup::default(),
+            journal: Vec::new(),
         }
     }
 
     /// Says that the rows have moved to other slots, so that the next save writes them all.
     pub(crate) fn forget_saved_slots(&mut self) {
         if let Some(file) = self.own_file.get_mut().unwrap_or_else(PoisonError::into_inner) {
-            file.contents = None;
+            file.layout = None;
         }
     }
 
@@ -116,8 +127,20 @@ impl Data {
     /// Those of them that are in `set`.
     pub(crate) fn slots_in(&self, set: &SlotSet, list: ListId) -> Vec<Slot> {
         let mut slots = Vec::with_capacity(set.counts()[list.index()] as usize);
-        set.append(&self.lists[list].extents, &mut slots);
+        if set.counts()[list.index()] > 0 {
+            set.append(&self.lists[list].extents, &mut slots);
+        }
         slots
+    }
+
+    /// The same for each of the [`lists_in`](Self::lists_in) it.
+    pub(crate) fn slots_by_list(&self, set: &SlotSet) -> impl Iterator<Item = Vec<Slot>> {
+        self.lists_in(set).map(|list| self.slots_in(set, list))
+    }
+
+    /// The lists that have any slot in `set`.
+    pub(crate) fn lists_in(&self, set: &SlotSet) -> impl Iterator<Item = ListId> {
+        self.lists.ids().zip(set.counts()).filter(|&(_, &rows)| rows > 0).map(|(list, _)| list)
     }
 
     /// How the kernels are to read a stored vector.
@@ -131,11 +154,14 @@ impl Data {
     }
 
     pub(crate) fn get(&self, ids: &[i64]) -> Result<Vec<f32>> {
-        let (id_map, mut slots, mut values) = (self.id_map()?, Vec::new(), Vec::new());
+        let (mut slots, mut values) = (Vec::new(), Vec::new());
         reserve(&mut slots, ids.len())?;
-        for &id in ids {
-            slots.push(id_map.get(&id).ok_or(Error::UnknownId { id })?.slot);
-        }
+        let mut unknown = None;
+        self.slots_of_ids(ids, &mut |slot| match slot {
+            Some(slot) => slots.push(slot),
+            None => unknown = unknown.or(Some(ids[slots.len()])),
+        })?;
+        unknown.map_or(Ok(()), |id| Err(Error::UnknownId { id }))?;
         reserve(&mut values, slots.len() * self.dim())?;
         self.rows.fetch(Column::Vectors, Slot::numbers(&slots));
         self.read_vectors(&slots, Access::Scattered, &mut values);
@@ -145,20 +171,30 @@ impl Data {
     /// Replaces `values` by the vectors in `slots`. What damage has made unusable is read as 0, so that it
     /// cannot spread into centroids.
     pub(crate) fn read_vectors(&self, slots: &[Slot], access: Access, values: &mut Vec<f32>) {
-        values.resize(slots.len() * self.dim(), 0.0);
         let vectors = self.rows.column(Column::Vectors, access);
-        for (slot, vector) in slots.iter().zip(values.chunks_exact_mut(self.dim())) {
-            self.decode(vectors.get(slot.index()), vector);
-            vector
-                .iter_mut()
-                .for_each(|value| *value = if value.abs() <= 2.0 * MAX_MAGNITUDE { *value } else { 0.0 });
+        if self.space.encoding == Encoding::Residual {
+            values.resize(slots.len() * self.dim(), 0.0);
+            slots
+                .iter()
+                .zip(values.chunks_exact_mut(self.dim()))
+                .for_each(|(slot, vector)| self.decode(vectors.get(slot.index()), vector));
+        } else {
+            let rows = Gather::new(vectors, Slot::numbers(slots));
+            widen(Simd::default(), self.dim(), self.element(), &rows, (values, &mut Vec::new()));
         }
+        vectorize(
+            Simd::default(),
+            #[inline(always)]
+            || {
+                values
+                    .iter_mut()
+                    .for_each(|value| *value = if value.abs() <= 2.0 * MAX_MAGNITUDE { *value } else { 0.0 });
+            },
+        );
     }
 
+    /// One that is stored as a residual.
     fn decode(&self, stored: &[u8], vector: &mut [f32]) {
-        if self.space.encoding != Encoding::Residual {
-            return self.space.encoding.read(stored, vector);
-        }
         let mut residual = Vec::new();
         let list = ListId(decode_bytes(stored, &mut residual).min(self.lists.len() as u32 - 1));
         self.space.codec.rotation().invert(&mut residual);
@@ -167,76 +203,62 @@ impl Data {
         }
     }
 
-    /// Where each id lies. Only calls that take ids need this, so the first of them makes it.
-    pub(crate) fn id_map(&self) -> Result<&IdMap> {
-        if self.id_map.get().is_none() {
-            check_room(ID_MAP_BYTES_PER_ID * self.len())?;
-        }
-        Ok(self.id_map.get_or_init(|| {
-            let (mut map, ids) =
-                (IdMap::with_capacity_and_hasher(self.len(), Default::default()), self.rows.ids());
-            for list in self.lists.ids() {
-                map.extend(
-                    self.slots_of(list).into_iter().map(|slot| (ids.get(slot), Location { slot, list })),
-                );
-            }
-            map
-        }))
+    /// Replaces `values` by the vectors in `slots`, in the form in which a query is compared with the stored ones.
+    pub(crate) fn read_as_queries(&self, slots: &[Slot], values: &mut Vec<f32>) {
+        self.rows.fetch(Column::Vectors, Slot::numbers(slots));
+        self.read_vectors(slots, Access::Scattered, values);
+        self.space.make_comparable(values);
     }
 
-    /// The id of the row that has this text id.
-    pub(crate) fn id_of(&self, text: &str) -> Result<Option<i64>> {
-        let Some(text_ids) = &self.text_ids else {
-            return match self.history.highest_id {
-                Some(_) => Err(Error::text_for_numbers(text)),
-                None => Ok(None),
-            };
-        };
-        let id_map = self.id_map()?;
-        Ok(text_ids.latest_id(text)?.filter(|id| id_map.contains_key(id)))
+    /// Writes the exact costs of a few rows, which were read a moment ago, for a query in that form.
+    pub(crate) fn write_costs(&self, query: &[f32], slots: &[u32], costs: &mut [f32]) {
+        let rows = Gather::cached(self.rows.column(Column::Vectors, Access::Scattered), slots);
+        write_costs(Simd::default(), self.space.settings.measure(), query, self.element(), &rows, costs);
+    }
+
+    /// Puts a row into a free slot or takes it out, in a way that can be undone.
+    pub(crate) fn toggle(&mut self, location: Location) {
+        self.live.toggle(location.slot, location.list.index());
+        self.journal.push(location);
     }
 
     /// The ids of these rows, rising.
     pub(crate) fn sorted_ids(&self, rows: &SlotSet) -> Result<Vec<i64>> {
         let (stored, mut ids) = (self.rows.ids(), Vec::new());
         reserve(&mut ids, rows.len())?;
-        ids.extend(self.lists.ids().flat_map(|list| self.slots_in(rows, list)).map(|slot| stored.get(slot)));
+        ids.extend(self.slots_by_list(rows).flatten().map(|slot| stored.get(slot)));
         ids.sort_unstable();
         Ok(ids)
     }
+}
 
-    /// The rows that the filters of `scope` let through; `None` if it has none.
-    pub(crate) fn filtered(&self, scope: &Scope) -> Result<Option<Arc<SlotSet>>> {
-        let allowed = scope.allow.as_ref().map(|ids| self.resolve(ids, true)).transpose()?;
-        let not_denied = scope.deny.as_ref().map(|ids| self.resolve(ids, false)).transpose()?;
-        let (Some(allowed), Some(not_denied)) = (&allowed, &not_denied) else {
-            return Ok(allowed.or(not_denied));
-        };
-        check_room(size_of_val(allowed.masks()))?;
-        let both = allowed.masks().iter().zip(not_denied.masks()).map(|(a, b)| a & b).collect();
-        Ok(Some(Arc::new(self.lists.slot_set(both))))
+impl Keyed for Data {
+    fn text_ids(&self) -> Option<&TextIds> {
+        self.text_ids.as_ref()
     }
 
-    /// The rows that have these ids, or those that do not.
-    fn resolve(&self, selection: &Selection, with_ids: bool) -> Result<Arc<SlotSet>> {
-        selection.resolve(self.generation, with_ids, |ids| {
-            let (live, id_map) = (self.live.masks(), self.id_map()?);
-            check_room(size_of_val(live))?;
-            let mut masks = if with_ids { vec![0; live.len()] } else { live.to_vec() };
-            let mut flip = |id: &i64| {
-                if let Some(Location { slot, .. }) = id_map.get(id) {
-                    masks[slot.index() / BLOCK_ROWS] ^= 1 << (slot.index() % BLOCK_ROWS);
-                }
-            };
-            match ids {
-                SelectedIds::Numbers(ids) => ids.iter().for_each(flip),
-                SelectedIds::Texts(texts) => {
-                    texts
-                        .iter()
-                        .try_for_each(|text| self.id_of(text).map(|id| id.iter().for_each(&mut flip)))?;
-                }
-            }
-            Ok(self.lists.slot_set(masks))
-        })
+    fn highest_id(&self) -> Option<i64> {
+        self.history.highest_id
+    }
+
+    fn live(&self) -> &SlotSet {
+        &self.live
+    }
+
+    fn generation(&self) -> Generation {
+        self.generation
+    }
+
+    fn slot_of(&self, id: i64) -> Result<Option<Slot>> {
+        let mut found = None;
+        self.id_lookup.find::<1>((&self.rows, &self.live), &[id], |slot| found = slot).map(|()| found)
+    }
+
+    fn slots_of_ids(&self, ids: &[i64], take: &mut dyn FnMut(Option<Slot>)) -> Result<()> {
+        self.id_lookup.find::<32>((&self.rows, &self.live), ids, take)
+    }
+
+    fn slot_set(&self, masks: Vec<u16>) -> SlotSet {
+        self.lists.slot_set(masks)
     }
 }

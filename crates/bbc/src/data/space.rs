@@ -7,6 +7,7 @@ use half::f16;
 use rayon::prelude::*;
 
 use crate::api::{MAX_MAGNITUDE, Metric, Quantizer, Store};
+use crate::threads::FEW_ROWS;
 
 /// The choices that stay with an index through every rebuild.
 #[derive(Clone, Copy, Debug)]
@@ -55,17 +56,21 @@ impl Settings {
             return rows;
         }
         scratch.resize(rows.len(), 0.0);
-        scratch.par_chunks_mut(self.dim).zip(rows.par_chunks(self.dim)).with_min_len(64).for_each(
-            |(out, row)| {
-                out.copy_from_slice(row);
-                if self.metric == Metric::Cosine {
-                    normalize(out);
-                }
-                if self.store == Store::F16 {
-                    out.iter_mut().for_each(|value| *value = f16::from_f32(*value).to_f32());
-                }
-            },
-        );
+        let prepare = |(out, rows): (&mut [f32], &[f32])| {
+            out.copy_from_slice(rows);
+            if self.metric == Metric::Cosine {
+                out.chunks_mut(self.dim).for_each(normalize);
+            }
+            if self.store == Store::F16 {
+                out.iter_mut().for_each(|value| *value = f16::from_f32(*value).to_f32());
+            }
+        };
+        match FEW_ROWS * self.dim {
+            piece if rows.len() > piece => {
+                scratch.par_chunks_mut(piece).zip(rows.par_chunks(piece)).for_each(prepare)
+            }
+            _ => prepare((scratch, rows)),
+        }
         scratch
     }
 }
@@ -107,6 +112,17 @@ impl Space {
 
     pub(crate) fn rotate(&self, vector: &[f32], rotated: &mut Vec<f32>) {
         self.codec.rotation().apply(vector, &self.origin, rotated);
+    }
+
+    /// Gives prepared vectors the form in which a query is compared with the stored ones.
+    pub(crate) fn make_comparable(&self, vectors: &mut Vec<f32>) {
+        if self.encoding == Encoding::Residual {
+            let mut rotated = Vec::new();
+            for vector in std::mem::take(vectors).chunks_exact(self.settings.dim) {
+                self.rotate(vector, &mut rotated);
+                vectors.extend_from_slice(&rotated);
+            }
+        }
     }
 
     pub(crate) fn widths(&self) -> Widths {

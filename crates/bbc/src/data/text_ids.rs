@@ -17,7 +17,7 @@ const TABLE_BYTES_PER_ID: usize = 21;
 pub(crate) struct TextIds {
     texts: Texts,
     hasher: RandomState,
-    /// The highest id of each text, whose row may be gone. Only calls that take text need this, so the first makes it.
+    /// The highest id of each text that the file cannot look up; its row may be gone. The first call that takes text makes this.
     latest: OnceLock<HashTable<i64>>,
 }
 
@@ -38,14 +38,17 @@ impl TextIds {
     /// The last id that `text` was given.
     pub(crate) fn latest_id(&self, text: &str) -> Result<Option<i64>> {
         if self.latest.get().is_none() {
-            check_room(TABLE_BYTES_PER_ID * self.texts.count())?;
+            check_room(TABLE_BYTES_PER_ID * self.texts.count_others())?;
         }
         let latest = self.latest.get_or_init(|| {
-            let mut latest = HashTable::with_capacity(self.texts.count());
-            self.texts.iter().for_each(|(id, text)| note(&mut latest, (&self.texts, &self.hasher), id, text));
+            let mut latest = HashTable::with_capacity(self.texts.count_others());
+            self.texts
+                .others()
+                .for_each(|(id, text)| note(&mut latest, (&self.texts, &self.hasher), id, text));
             latest
         });
-        Ok(latest.find(self.hasher.hash_one(text), |&id| self.text(id) == text).copied())
+        let found = latest.find(self.hasher.hash_one(text), |&id| self.text(id) == text).copied();
+        Ok(found.or_else(|| self.texts.look_up(text)))
     }
 
     /// Gives `text` an id that is higher than all before it.

@@ -1,136 +1,73 @@
-//! Reading an index. Every length, offset and small section is checked; the columns are used as they are.
-
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
-use std::sync::{Arc, Mutex};
+//! Reading an index of rows. Its columns are used as they are.
 
 use bbc_ivf::internal::ListId;
 use bbc_quant::internal::{Codec, CodecParts, Moments};
 use bbc_simd::internal::BLOCK_ROWS;
-use bbc_storage::internal::{
-    Access, Column, Encoding, FileState, Handle, Header, Image, ListRecord, RowStore, Run, Section, Segment,
-    SlotSet, TextEntry, Texts, allocate, folder_of, names, require_regular_file, resolve,
-};
+use bbc_storage::internal::{Column, Encoding, ListRecord, RowStore, Run, Section, Segment, SlotSet, names};
 
-use super::save::read_state;
-use crate::api::{Error, OpenOptions, Progress, Result, Store, check_dim, simd_backend};
-use crate::data::{Contents, Data, History, List, Lists, OwnFile, SavedSlots, Settings, Space, TextIds};
+use super::open::{Opened, all_finite, misfit, unknown};
+use crate::api::{Error, Result, Store};
+use crate::data::{Data, IdLookup, List, Lists, SavedRows, SavedSlots, Space};
 use crate::recall::Calibration;
 
-/// The bytes read between two looks at the progress handle.
-const STEP: usize = 16 << 20;
 const MAX_SLOTS: usize = u32::MAX as usize;
 
-pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Data> {
-    let (state, options) = (FileState::read(bytes, bytes)?, OpenOptions::new().verify(true));
-    Ok(assemble(load(bytes, state.end() as usize, &options.progress)?, state, &options)?.0)
-}
-
-pub(crate) fn open(path: &Path, options: &OpenOptions) -> Result<Data> {
-    // Opening a pipe would wait for a writer.
-    require_regular_file(&std::fs::metadata(path)?)?;
-    let file = File::open(path)?;
-    let (state, mapped) = read_state(&file)?;
-    let image = if options.mmap { mapped } else { load(&file, state.end() as usize, &options.progress)? };
-    let (data, contents) = assemble(image, state, options)?;
-    let own_file =
-        OwnFile { path: resolve(path)?, handle: Handle::from_file(file)?, contents: Some(contents) };
-    let spill_directory = options.mmap.then(|| folder_of(path)).transpose()?;
-    Ok(Data { spill_directory, own_file: Mutex::new(Some(own_file)), ..data })
-}
-
-fn load(mut source: impl Read, bytes: usize, progress: &Progress) -> Result<Image> {
-    progress.begin("loading", bytes);
-    let mut memory = allocate(bytes)?;
-    for part in memory.chunks_mut(STEP) {
-        source.read_exact(part)?;
-        progress.advance(part.len())?;
-    }
-    Ok(Image::Owned(memory))
-}
-
-fn assemble(image: Image, state: FileState, options: &OpenOptions) -> Result<(Data, Contents)> {
-    simd_backend()?;
-    let image = Arc::new(image);
-    let bytes = image.bytes(Access::Sequential);
-    let file = Parsed { header: &state.header, bytes };
-    if options.verify {
-        options.progress.begin("verifying", bytes.len());
-        file.header.sections.iter().try_for_each(|section| file.verify(section, &options.progress))?;
+pub(crate) fn read(mut file: Opened) -> Result<Data> {
+    if file.holds_documents() {
+        return Err(Error::format("this is an index of documents; open it as a DocumentIndex"));
     }
     let space = file.space()?;
     let (mut lists, calibration) = (file.lists(&space)?, file.calibration(&space)?);
     let first_rows: Vec<_> = lists.iter().map(|list| list.slot_count() as u32).collect();
     let saved = file.add_later_runs(&mut lists)?;
-    let (segments, live) = (file.segments(&space, &saved)?, file.live(&lists, &saved)?);
-    let text_ids = file.text_ids(&image, &saved)?;
-    let Header { highest_id, clustered_rows, changes_since_clustering, changes_since_calibration, .. } =
-        state.header;
-    let history = History { highest_id, clustered_rows, changes_since_clustering, changes_since_calibration };
-    let rows = RowStore::new(image, space.widths(), &segments[0], &segments[1..]);
-    let data = Data { text_ids, calibration, ..Data::new(space, lists, (rows, live), history) };
-    Ok((data, Contents { state, first_rows, segments: saved }))
-}
-
-struct Parsed<'a> {
-    header: &'a Header,
-    bytes: &'a [u8],
-}
-
-fn misfit(name: &str) -> Error {
-    Error::damaged(format_args!("section {name:?} does not fit the rest"))
-}
-
-fn all_finite(values: &[f32]) -> bool {
-    values.iter().fold(true, |all, value| all & value.is_finite())
-}
-
-impl<'a> Parsed<'a> {
-    fn verify(&self, section: &Section, progress: &Progress) -> Result<()> {
-        let mut hasher = crc32fast::Hasher::new();
-        for part in self.bytes[section.range()].chunks(STEP) {
-            hasher.update(part);
-            progress.advance(part.len())?;
-        }
-        match hasher.finalize() == section.checksum {
-            true => Ok(()),
-            false => Err(Error::damaged(format_args!("section {:?} fails its checksum", section.name))),
-        }
+    let (segments, sizes) =
+        (file.segments(&space, &saved)?, Vec::from_iter(saved.iter().map(SavedSlots::rows)));
+    let live = match file.header().section(names::REMOVED).is_ok_and(|removed| removed.bytes > 0) {
+        true => lists.slot_set(file.live_masks(&sizes)?),
+        false => SlotSet::counted(
+            file.live_masks(&sizes)?,
+            lists.iter().map(|list| list.slot_count() as u32).collect(),
+        ),
+    };
+    if live.len() != file.header().rows as usize {
+        return Err(misfit(names::LISTS));
     }
+    let rows = RowStore::new(file.image.clone(), space.widths(), &segments[0], &segments[1..]);
+    let data = Data::new(space, lists, (rows, live), file.history());
+    Ok(Data {
+        text_ids: file.text_ids(&sizes)?,
+        id_lookup: file.id_lookup(&sizes)?,
+        calibration,
+        spill_directory: file.spill_directory.take(),
+        own_file: file.into_own_file(SavedRows { first_rows, segments: saved }),
+        ..data
+    })
+}
 
-    /// A small section, verified. Sections are aligned, because images and sections start on pages.
-    fn table<T: bytemuck::Pod>(&self, name: &str, len: Option<usize>) -> Result<&'a [T]> {
-        self.values(self.header.section(name)?, len)
-    }
-
-    fn values<T: bytemuck::Pod>(&self, section: &Section, len: Option<usize>) -> Result<&'a [T]> {
-        self.verify(section, &Progress::new())?;
-        let values = bytemuck::try_cast_slice(&self.bytes[section.range()]).ok();
-        values.filter(|values| len.is_none_or(|len| values.len() == len)).ok_or_else(|| misfit(&section.name))
-    }
-
-    fn floats(&self, name: &str, len: Option<usize>) -> Result<&'a [f32]> {
-        Some(self.table(name, len)?).filter(|values| all_finite(values)).ok_or_else(|| misfit(name))
+impl Opened {
+    /// That of segments with so many rows each.
+    pub(super) fn id_lookup(&self, segments: &[usize]) -> Result<IdLookup> {
+        let (lookups, mut end) = (self.lookups(names::ID_LOOKUP, segments)?, 0_usize);
+        let firsts = segments.iter().map(|rows| {
+            end = end.next_multiple_of(BLOCK_ROWS) + rows;
+            (end - rows) as u32
+        });
+        Ok(if lookups.is_empty() {
+            IdLookup::default()
+        } else {
+            IdLookup::of_segments(firsts.zip(lookups).collect())
+        })
     }
 
     fn space(&self) -> Result<Space> {
-        let header = self.header;
-        let unknown =
-            |name: &str| Error::format(format!("the index needs a newer bbc, which knows {name:?}"));
-        let settings = Settings {
-            dim: header.dim as usize,
-            metric: header.metric.parse().map_err(|_| unknown(&header.metric))?,
-            quantizer: header.quantizer.parse().map_err(|_| unknown(&header.quantizer))?,
-            store: header.store.parse().map_err(|_| unknown(&header.store))?,
-            nlist: header.requested_lists.map(|lists| lists.max(1) as usize),
-            seed: header.seed,
-        };
-        check_dim(settings.dim).map_err(Error::damaged)?;
+        let (header, settings) = (self.header(), self.settings()?);
         let named = Encoding::NAMES.into_iter().find(|(_, name)| *name == header.encoding);
         let (encoding, _) = named.ok_or_else(|| unknown(&header.encoding))?;
         let shares = [header.spread, header.fine_share];
-        if (encoding == Encoding::Residual) != (settings.store == Store::None) || !all_finite(&shares) {
+        if (encoding == Encoding::Residual) != (settings.store == Store::None)
+            || settings.store == Store::FourBit
+            || !all_finite(&shares)
+        {
             return Err(Error::damaged("its header contradicts itself"));
         }
         let parts = CodecParts {
@@ -156,29 +93,19 @@ impl<'a> Parsed<'a> {
         }
         let (dim, rotated_dim, sketch_bytes) =
             (space.settings.dim, space.rotated_dim(), space.codec.layout().block_bytes());
-        let centroids = self.floats(names::CENTROIDS, Some(records.len() * dim))?.chunks_exact(dim);
-        let rotated = self
-            .floats(names::ROTATED_CENTROIDS, Some(records.len() * rotated_dim))?
-            .chunks_exact(rotated_dim);
-        let sketches =
-            self.table(names::SKETCHES, Some(records.len() * sketch_bytes))?.chunks_exact(sketch_bytes);
-
-        let mut lists = Lists::with_capacity(space, records.len());
-        for (((record, centroid), rotated), sketch) in
-            records.iter().zip(centroids).zip(rotated).zip(sketches)
-        {
+        let centroids = self.floats(names::CENTROIDS, Some(records.len() * dim))?;
+        let rotated = self.floats(names::ROTATED_CENTROIDS, Some(records.len() * rotated_dim))?;
+        let sketches = self.table(names::SKETCHES, Some(records.len() * sketch_bytes))?;
+        let list = |record: &ListRecord| {
             let ListRecord {
                 own_table, centred_rows, changes, moments: [mean, deviation, radius, rest], ..
             } = *record;
-            let number = lists.next_id();
-            lists.set(
-                number,
+            (
                 List { per_list_lut: own_table != 0, centred_rows, changes, ..List::default() },
-                centroid,
-                rotated,
-            );
-            lists.set_sketch(number, Moments { mean, deviation, radius, rest }, sketch);
-        }
+                Moments { mean, deviation, radius, rest },
+            )
+        };
+        let mut lists = Lists::of_tables(space, records.iter().map(list), (centroids, rotated, sketches));
         lists.pack(records.iter().map(|record| record.rows));
         Ok(lists)
     }
@@ -187,14 +114,14 @@ impl<'a> Parsed<'a> {
     fn add_later_runs(&self, lists: &mut Lists) -> Result<Vec<SavedSlots>> {
         let mut end: usize = lists.iter().map(List::slot_count).sum();
         let mut saved = vec![SavedSlots { slots: Vec::from_iter(Some(0..end as u32)), runs: lists.len() }];
-        for section in self.header.sections(names::RUNS) {
+        for section in self.header().sections(names::RUNS) {
             let (runs, start): (&[Run], _) = (self.values(section, None)?, end.next_multiple_of(BLOCK_ROWS));
             end = start;
             for &Run { list, rows } in runs {
                 if list as usize >= lists.len() || end + rows as usize > MAX_SLOTS {
                     return Err(misfit(names::RUNS));
                 }
-                lists[ListId(list)].extents.push(end as u32..end as u32 + rows);
+                lists.extend(ListId(list), end as u32..end as u32 + rows);
                 end += rows as usize;
             }
             saved
@@ -211,7 +138,7 @@ impl<'a> Parsed<'a> {
         let mut segments: Vec<_> = saved.iter().map(segment).collect();
         for column in Column::ALL {
             let name = names::of_column(column);
-            let mut sections = self.header.sections(name).map(Section::range);
+            let mut sections = self.header().sections(name).map(Section::range);
             for range in segments.iter_mut().map(|segment| &mut segment.ranges[column as usize]) {
                 *range =
                     sections.next().filter(|found| found.len() == range.len()).ok_or_else(|| misfit(name))?;
@@ -220,36 +147,8 @@ impl<'a> Parsed<'a> {
         Ok(segments)
     }
 
-    fn text_ids(&self, image: &Arc<Image>, saved: &[SavedSlots]) -> Result<Option<TextIds>> {
-        let [ends, text] =
-            names::TEXTS.map(|name| Vec::from_iter(self.header.sections(name).map(Section::range)));
-        if ends.is_empty() && text.is_empty() {
-            return Ok(None);
-        }
-        let sizes = saved.iter().map(|segment| segment.rows() * size_of::<TextEntry>());
-        if !sizes.eq(ends.iter().map(|range| range.len())) || text.len() != ends.len() {
-            return Err(misfit(names::TEXTS[0]));
-        }
-        Ok(Some(TextIds::new(Texts::in_image(image, ends.into_iter().zip(text).map(Into::into)))))
-    }
-
-    /// The slots that hold a row.
-    fn live(&self, lists: &Lists, saved: &[SavedSlots]) -> Result<SlotSet> {
-        let mut masks = Vec::new();
-        saved.iter().for_each(|segment| {
-            masks.extend_from_slice(SlotSet::packed(vec![segment.rows() as u32]).masks())
-        });
-        if self.header.section(names::REMOVED).is_ok() {
-            let removed: &[u16] = self.table(names::REMOVED, None)?;
-            masks.iter_mut().zip(removed).for_each(|(mask, removed)| *mask &= !removed);
-        }
-        Some(lists.slot_set(masks))
-            .filter(|live| live.len() == self.header.rows as usize)
-            .ok_or_else(|| misfit(names::LISTS))
-    }
-
     fn calibration(&self, space: &Space) -> Result<Calibration> {
-        let has_ratios = self.header.section(names::CALIBRATION).is_ok();
+        let has_ratios = self.header().section(names::CALIBRATION).is_ok();
         let ratios = if has_ratios { self.floats(names::CALIBRATION, None)? } else { &[] };
         let queries = self.floats(names::QUERIES, None)?;
         if !queries.len().is_multiple_of(space.settings.dim) {

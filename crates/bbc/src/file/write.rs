@@ -7,12 +7,12 @@ use bbc_ivf::internal::ListId;
 use bbc_quant::internal::Moments;
 use bbc_simd::internal::{BLOCK_ROWS, BlockLayout};
 use bbc_storage::internal::{
-    Access, Column, Encoding, FileState, Header, ListRecord, PAGE, Section, SectionWriter, SlotSet,
-    TextEntry, names, zeroed,
+    Access, Column, Encoding, FileState, Header, ListRecord, Lookup, PAGE, Section, SectionWriter, Slot,
+    SlotSet, TextEntry, hash_of_id, hash_of_text, names, zeroed,
 };
 
 use crate::api::{Progress, Result};
-use crate::data::Data;
+use crate::data::{Data, History, Settings, TextIds};
 
 pub(crate) fn to_bytes(data: &Data) -> Result<Vec<u8>> {
     let mut bytes = zeroed(file_size(data) as usize, 1)?;
@@ -23,42 +23,79 @@ pub(crate) fn to_bytes(data: &Data) -> Result<Vec<u8>> {
 }
 
 pub(crate) fn file_size(data: &Data) -> u64 {
+    packed_size(data, text_bytes(data, &data.live))
+}
+
+/// The size of a packed file whose text ids have so many bytes.
+pub(super) fn packed_size(data: &Data, text_bytes: usize) -> u64 {
     let columns_end = data.rows.widths().ranges(data.len(), PAGE)[Column::Ids as usize].end;
-    let sizes =
-        text_sizes(data, &data.live).into_iter().flatten().chain(tables(data, &[]).map(|table| table.len()));
+    let sizes = id_sizes(data, data.len(), text_bytes).chain(tables(data, &[]).map(|table| table.len()));
     sizes.fold(columns_end, |end, size| end.next_multiple_of(PAGE) + size) as u64
 }
 
-/// The sizes of the two sections that hold the text ids of `rows`, if there are any.
-pub(super) fn text_sizes(data: &Data, rows: &SlotSet) -> Option<[usize; 2]> {
-    let (text_ids, ids) = (data.text_ids.as_ref()?, data.rows.ids());
-    let slots = data.lists.ids().flat_map(|list| data.slots_in(rows, list));
-    Some([rows.len() * size_of::<TextEntry>(), slots.map(|slot| text_ids.text(ids.get(slot)).len()).sum()])
+/// The bytes of the text ids of `rows`.
+pub(super) fn text_bytes(data: &Data, rows: &SlotSet) -> usize {
+    text_bytes_in(data, data.slots_by_list(rows).flatten())
 }
 
-/// Writes those sections after the last of `sections`, and adds them.
-pub(super) fn write_texts(
+pub(super) fn text_bytes_in(data: &Data, slots: impl Iterator<Item = Slot>) -> usize {
+    let ids = data.rows.ids();
+    data.text_ids.as_ref().map_or(0, |texts| slots.map(|slot| texts.text(ids.get(slot)).len()).sum())
+}
+
+/// The sizes of the sections that follow the columns of so many rows: the lookup of their ids, and their text ids if they have any.
+pub(super) fn id_sizes(data: &Data, rows: usize, text_bytes: usize) -> impl Iterator<Item = usize> {
+    let lookup = rows * size_of::<u64>();
+    [lookup, rows * size_of::<TextEntry>(), text_bytes, lookup].into_iter().take(if data.text_ids.is_some() {
+        4
+    } else {
+        1
+    })
+}
+
+/// Writes those sections after the last of `sections`, and adds them. A file has lookups for all its segments or for none.
+pub(super) fn write_ids(
     data: &Data,
     (rows, sections): (&SlotSet, &mut Vec<Section>),
+    has_lookups: bool,
     out: &mut (impl Write + Seek),
 ) -> Result<()> {
+    if has_lookups {
+        let (ids, slots) = (data.rows.ids(), data.slots_by_list(rows).flatten());
+        let lookup = Lookup::new(rows.len(), slots.map(|slot| hash_of_id(ids.get(slot))))?;
+        write_table(names::ID_LOOKUP, bytemuck::cast_slice(lookup.entries()), (PAGE, sections), out)?;
+    }
     let Some(text_ids) = &data.text_ids else { return Ok(()) };
-    let (ids, [ends_name, text_name]) = (data.sorted_ids(rows)?, names::TEXTS);
+    write_text_ids((text_ids, has_lookups), data.sorted_ids(rows)?.into_iter(), (PAGE, sections), out)
+}
+
+/// Writes the texts of any rising `ids`, at `start` if there are no sections yet.
+pub(crate) fn write_text_ids(
+    (text_ids, has_lookup): (&TextIds, bool),
+    ids: impl ExactSizeIterator<Item = i64> + Clone,
+    (start, sections): (usize, &mut Vec<Section>),
+    out: &mut (impl Write + Seek),
+) -> Result<()> {
+    let [ends_name, text_name] = names::TEXTS;
     let mut out = BufWriter::with_capacity(1 << 20, out);
-    let (mut ends, mut end) = (SectionWriter::new(&mut out, ends_name, next_offset(PAGE, sections))?, 0);
-    for &id in &ids {
+    let (mut ends, mut end) = (SectionWriter::new(&mut out, ends_name, next_offset(start, sections))?, 0);
+    for id in ids.clone() {
         end += text_ids.text(id).len() as u64;
         ends.write(bytemuck::bytes_of(&TextEntry { id, end }))?;
     }
     sections.push(ends.finish());
-    let mut text = SectionWriter::new(&mut out, text_name, next_offset(PAGE, sections))?;
-    ids.iter().try_for_each(|&id| text.write(text_ids.text(id).as_bytes()))?;
+    let mut text = SectionWriter::new(&mut out, text_name, next_offset(start, sections))?;
+    ids.clone().try_for_each(|id| text.write(text_ids.text(id).as_bytes()))?;
     sections.push(text.finish());
+    if has_lookup {
+        let lookup = Lookup::new(ids.len(), ids.map(|id| hash_of_text(text_ids.text(id))))?;
+        write_table(names::TEXT_LOOKUP, bytemuck::cast_slice(lookup.entries()), (start, sections), &mut out)?;
+    }
     Ok(out.flush()?)
 }
 
 /// Where a section goes: after the last of `sections`, or at `start`.
-fn next_offset(start: usize, sections: &[Section]) -> u64 {
+pub(crate) fn next_offset(start: usize, sections: &[Section]) -> u64 {
     sections.last().map_or(start, |section| section.range().end).next_multiple_of(PAGE) as u64
 }
 
@@ -92,7 +129,7 @@ fn write_codes(
 ) -> Result<()> {
     let blocks = data.rows.column(Column::Codes, Access::Sequential);
     let (mut block, mut row, mut lane) = (vec![0; blocks.size()], vec![0; blocks.size() / BLOCK_ROWS], 0);
-    for slots in data.lists.ids().map(|list| data.slots_in(set, list)) {
+    for slots in data.slots_by_list(set) {
         for &slot in &slots {
             BlockLayout::get(blocks.get(slot.index() / BLOCK_ROWS), slot.index() % BLOCK_ROWS, &mut row);
             BlockLayout::put(&row, lane, &mut block);
@@ -117,7 +154,7 @@ fn write_rows(
     progress: &Progress,
 ) -> Result<()> {
     let rows = data.rows.column(column, Access::Sequential);
-    for slots in data.lists.ids().map(|list| data.slots_in(set, list)) {
+    for slots in data.slots_by_list(set) {
         // A run stops at each block's end, where a segment may end too.
         for run in slots.chunk_by(|&a, &b| a.0 + 1 == b.0 && !b.index().is_multiple_of(BLOCK_ROWS)) {
             out.write(rows.span(run[0].index(), run.len()))?;
@@ -133,19 +170,15 @@ pub(super) fn write_tables_and_header(
     mut sections: Vec<Section>,
     out: &mut (impl Write + Seek),
 ) -> Result<FileState> {
-    write_texts(data, (&data.live, &mut sections), out)?;
+    write_ids(data, (&data.live, &mut sections), true, out)?;
     for (name, table) in names::TABLES.into_iter().zip(tables(data, data.live.counts())) {
         write_table(name, &table, (PAGE, &mut sections), out)?;
     }
-    let (state, first_page) = FileState::of_new_file(header(data, sections));
-    out.rewind()?;
-    out.write_all(&first_page)?;
-    out.flush()?;
-    Ok(state)
+    Ok(FileState::write_new(header(data, sections), out)?)
 }
 
 /// Writes a small section after the last of `sections`, or at `start`, and adds it to them.
-pub(super) fn write_table(
+pub(crate) fn write_table(
     name: &str,
     table: &[u8],
     (start, sections): (usize, &mut Vec<Section>),
@@ -189,17 +222,28 @@ pub(super) fn tables<'a>(data: &'a Data, first_rows: &[u32]) -> [Cow<'a, [u8]>; 
 }
 
 pub(super) fn header(data: &Data, sections: Vec<Section>) -> Header {
-    let (settings, codec, history) = (data.space.settings, data.space.codec.to_parts(), data.history);
+    let codec = data.space.codec.to_parts();
     Header {
-        dim: settings.dim as u32,
-        rows: data.len() as u32,
-        metric: settings.metric.to_string(),
-        quantizer: settings.quantizer.to_string(),
-        store: settings.store.to_string(),
         encoding: Encoding::NAMES[data.space.encoding as usize].1.to_owned(),
         has_fine_codes: data.space.has_fine_codes,
         spread: codec.spread,
         fine_share: codec.fine_share,
+        ..common_header((data.space.settings, data.history), data.len(), sections)
+    }
+}
+
+/// The fields that both kinds of index fill in.
+pub(crate) fn common_header(
+    (settings, history): (Settings, History),
+    rows: usize,
+    sections: Vec<Section>,
+) -> Header {
+    Header {
+        dim: settings.dim as u32,
+        rows: rows as u32,
+        metric: settings.metric.to_string(),
+        quantizer: settings.quantizer.to_string(),
+        store: settings.store.to_string(),
         requested_lists: settings.nlist.map(|lists| lists as u64),
         seed: settings.seed,
         highest_id: history.highest_id,
@@ -207,5 +251,6 @@ pub(super) fn header(data: &Data, sections: Vec<Section>) -> Header {
         changes_since_clustering: history.changes_since_clustering,
         changes_since_calibration: history.changes_since_calibration,
         sections,
+        ..Header::default()
     }
 }

@@ -23,7 +23,7 @@ const MIN_SIFTED_QUERIES: usize = 8;
 const MIN_ROWS_PER_CANDIDATE: usize = 3;
 
 /// The rows of a tile, for so many queries.
-pub(super) fn tile_rows(dim: usize, queries: usize) -> usize {
+pub(crate) fn tile_rows(dim: usize, queries: usize) -> usize {
     match queries {
         1 => LONE_TILE_ROWS,
         _ => (TILE_BYTES / (4 * dim)).clamp(1, LONE_TILE_ROWS).next_multiple_of(PANEL_WIDTH),

@@ -4,30 +4,22 @@
 
 use std::borrow::Cow;
 
-use bbc_storage::internal::{SlotSet, reserve};
+use bbc_storage::internal::{Slot, SlotSet};
 
 use crate::api::Result;
-use crate::data::{Data, Location};
+use crate::data::{Data, Keyed};
 
 #[derive(Debug, Default)]
 pub(super) struct Excluded {
-    /// Distinct eligible rows, by rising slot.
-    rows: Vec<Location>,
+    /// Distinct eligible rows, rising.
+    rows: Vec<Slot>,
 }
 
 impl Excluded {
     /// Those of the `eligible` rows that have these ids.
-    pub(super) fn new(data: &Data, eligible: &SlotSet, ids: &[i64]) -> Result<Self> {
-        let mut rows: Vec<Location> = Vec::new();
-        if !ids.is_empty() {
-            let id_map = data.id_map()?;
-            reserve(&mut rows, ids.len())?;
-            rows.extend(ids.iter().filter_map(|id| id_map.get(id)));
-            rows.retain(|row| eligible.contains(row.slot));
-            rows.sort_unstable_by_key(|row| row.slot);
-            rows.dedup_by_key(|row| row.slot);
-        }
-        Ok(Self { rows })
+    pub(super) fn new(data: &Data, eligible: &SlotSet, [common, own]: [&[i64]; 2]) -> Result<Self> {
+        let ids = if common.is_empty() { Cow::Borrowed(own) } else { [common, own].concat().into() };
+        data.slots_among(eligible, &ids).map(|rows| Self { rows })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -35,9 +27,9 @@ impl Excluded {
     }
 
     /// The eligible rows of each list, less these.
-    pub(super) fn rows_left<'a>(&self, eligible: &'a SlotSet) -> Cow<'a, [u32]> {
+    pub(super) fn rows_left<'a>(&self, data: &Data, eligible: &'a SlotSet) -> Cow<'a, [u32]> {
         let mut counts = Cow::Borrowed(eligible.counts());
-        self.rows.iter().for_each(|row| counts.to_mut()[row.list.index()] -= 1);
+        self.rows.iter().for_each(|&row| counts.to_mut()[data.lists.list_of(row).index()] -= 1);
         counts
     }
 
@@ -49,9 +41,9 @@ impl Excluded {
         }
         for slots in slots.chunk_by(|a, b| a < b) {
             let costs = costs.split_off_mut(..slots.len()).unwrap_or_default();
-            let first = self.rows.partition_point(|row| row.slot.0 < slots[0]);
-            for row in self.rows[first..].iter().take_while(|row| row.slot.0 <= slots[slots.len() - 1]) {
-                if let Ok(at) = slots.binary_search(&row.slot.0) {
+            let first = self.rows.partition_point(|row| row.0 < slots[0]);
+            for row in self.rows[first..].iter().take_while(|row| row.0 <= slots[slots.len() - 1]) {
+                if let Ok(at) = slots.binary_search(&row.0) {
                     costs[at] = f32::NAN;
                 }
             }

@@ -42,6 +42,11 @@ impl Found {
         self.threads = threads.min(MAX_ORDERERS);
     }
 
+    /// The rows of a search with exact scores, in no order. They may be more than its target.
+    pub(crate) fn scored(&mut self) -> &mut Kept {
+        &mut self.scored
+    }
+
     /// The result of a search with exact scores, of however many rows lie within its target.
     pub(crate) fn within_target(&mut self, request: &Request<'_>, query: &mut Query) -> Result<Neighbors> {
         self.scored.drop_above(request.target.radius);

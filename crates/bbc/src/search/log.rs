@@ -2,6 +2,9 @@
 //!
 //! All queries append to one log, so memory follows what is found, and is written from front to back. A sweep on several
 //! threads has a log for each stretch of the lists.
+//!
+//! Keeping candidates in the caller's arrays would save this memory. But threads could then not split the lists without
+//! locks, and a result of unknown length has no array yet.
 
 use std::ops::Range;
 

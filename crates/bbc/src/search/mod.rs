@@ -23,21 +23,26 @@ mod score;
 mod sweep;
 mod worker;
 
+use std::sync::Arc;
+
 use bbc_storage::internal::{SlotSet, check_room, zeroed};
-use excluded::Excluded;
+pub(crate) use exact::tile_rows;
 use executor::SEARCH_MEMORY;
 pub(crate) use executor::{Resources, ScratchPool, Sink, run};
 pub(crate) use found::Found;
 pub(crate) use paper::estimates;
-pub(crate) use plan::{Output, Target};
+pub(crate) use plan::{MIN_MEASURED_K, Output, Target};
 pub(crate) use query::Query;
 pub(crate) use request::{MIN_SCANNED_ROWS, Request, Strategy, check_recall};
 
 use crate::api::{
-    Error, Exclusions, MAX_MAGNITUDE, NeighborIds, Neighbors, RangeOptions, Result, SearchOptions, Stats,
-    Vectors,
+    Error, MAX_MAGNITUDE, NeighborIds, Neighbors, RangeOptions, Result, Scope, SearchOptions, Selection,
+    Stats, Vectors,
 };
-use crate::data::Data;
+use crate::data::{Data, Keyed};
+
+/// Leaving out one id takes a query about as long as copying the mask of so many rows, times a hundred.
+const ROWS_PER_DENIED_ID: usize = 1 << 16;
 
 /// A query for the top k, and the places for its result.
 struct TopSink<'a> {
@@ -88,15 +93,11 @@ pub(crate) fn range(
     options: &RangeOptions,
 ) -> Result<Vec<Neighbors>> {
     queries.check(data.dim(), MAX_MAGNITUDE, 0)?;
-    let (resources, filtered) =
-        (Resources::new(&options.work, queries.len(), 1, SEARCH_MEMORY)?, data.filtered(&options.scope)?);
-    let request = Request::for_range(data, options, filtered.as_deref().unwrap_or(&data.live))?;
+    let resources = Resources::new(&options.work, queries.len(), 1, SEARCH_MEMORY)?;
+    let (filtered, denied) = filter(data, &options.scope, 0)?;
+    let request = Request::for_range(data, options, (filtered.as_deref().unwrap_or(&data.live), &denied))?;
     check_room(queries.len() * (size_of::<Neighbors>() + size_of::<Stats>()))?;
-    let empty = Neighbors {
-        found: NeighborIds { k: 0, ids: Vec::new(), stats: vec![Stats { recall: 1.0, ..Stats::default() }] },
-        scores: Vec::new(),
-    };
-    let mut results = vec![empty; queries.len()];
+    let mut results = vec![Neighbors::none(); queries.len()];
     request.progress.begin("searching", queries.len());
     let sinks = queries
         .values()
@@ -109,22 +110,29 @@ pub(crate) fn range(
     Ok(results)
 }
 
-/// The length of each result of a search with these options.
-pub(crate) fn result_width(data: &Data, options: &SearchOptions) -> Result<usize> {
-    let filtered = data.filtered(&options.scope)?;
-    let eligible = filtered.as_deref().unwrap_or(&data.live);
-    options
-        .exclusions
-        .as_ref()
-        .map_or(Ok(options.k.min(eligible.len())), |all| common_k(data, eligible, all, options.k))
+/// The rows that `scope` lets through, if not all, and the ids among them that each query has to leave out. A mask takes a bit for
+/// each row of the index, so a few denied ids are left to the queries, unless one of those `needs` most of the rows.
+fn filter(data: &Data, scope: &Scope, needs: usize) -> Result<(Option<Arc<SlotSet>>, Vec<i64>)> {
+    let is_few = |ids: &&Selection| ids.len() <= data.len() / ROWS_PER_DENIED_ID && needs <= data.len() / 2;
+    let Some(ids) = scope.deny.as_ref().filter(is_few).filter(|_| scope.allow.is_none()) else {
+        return Ok((data.filtered(scope)?, Vec::new()));
+    };
+    let mut denied = Vec::new();
+    data.for_each_slot(ids.ids(), &mut |slot| denied.push(data.rows.ids().get(slot)))?;
+    Ok((None, denied))
 }
 
-/// As many of `k` places as every query can fill.
-fn common_k(data: &Data, eligible: &SlotSet, exclusions: &Exclusions, k: usize) -> Result<usize> {
-    let mut k = k.min(eligible.len());
-    for ids in (0..exclusions.queries()).map(|query| exclusions.of(query)) {
+/// The length of each result of a search with these options.
+pub(crate) fn result_width(index: &dyn Keyed, options: &SearchOptions) -> Result<usize> {
+    common_k(index, index.filtered(&options.scope)?.as_deref().unwrap_or(index.live()), options)
+}
+
+/// As many of the k places as every query can fill.
+pub(crate) fn common_k(index: &dyn Keyed, eligible: &SlotSet, options: &SearchOptions) -> Result<usize> {
+    let mut k = options.k.min(eligible.len());
+    for ids in options.exclusions.iter().flat_map(|all| (0..all.queries()).map(|query| all.of(query))) {
         if k + ids.len() > eligible.len() {
-            k = k.min(eligible.len() - Excluded::new(data, eligible, ids)?.len());
+            k = k.min(eligible.len() - index.slots_among(eligible, ids)?.len());
         }
     }
     Ok(k)
@@ -147,16 +155,13 @@ pub(crate) fn top_k(
     queries.check(data.dim(), MAX_MAGNITUDE, 0)?;
     let memory = options.memory.unwrap_or(SEARCH_MEMORY);
     let resources = Resources::new(&options.work, queries.len(), options.k.min(data.len()), memory)?;
-    let (filtered, exclusions) = (data.filtered(&options.scope)?, options.exclusions.as_ref());
-    if let Some(given) = exclusions.map(Exclusions::queries).filter(|&given| given != queries.len()) {
-        return Err(Error::invalid(format!(
-            "exclusions were given for {given} queries, but there are {}",
-            queries.len()
-        )));
-    }
+    let exclusions = options.exclusions.as_ref();
+    exclusions.map_or(Ok(()), |all| all.check_count(queries.len()))?;
+    let excluded = exclusions.and_then(|all| (0..all.queries()).map(|query| all.of(query).len()).max());
+    let (filtered, denied) = filter(data, &options.scope, options.k.saturating_add(excluded.unwrap_or(0)))?;
     let eligible = filtered.as_deref().unwrap_or(&data.live);
-    let max_k = exclusions.map_or(Ok(eligible.len()), |all| common_k(data, eligible, all, options.k))?;
-    let request = Request::new(data, options, output, (eligible, max_k))?;
+    let max_k = common_k(data, eligible, options)?;
+    let request = Request { denied: &denied, ..Request::new(data, options, output, (eligible, max_k))? };
     let k = request.target.k;
     let score_count = if output == Output::Ids { 0 } else { k };
     let (mut scores, mut ids) = (zeroed(queries.len(), score_count)?, zeroed(queries.len(), k)?);

@@ -37,7 +37,7 @@ impl PaperSearch {
         found: &mut Found,
     ) -> Result<()> {
         let (data, k) = (request.data, request.target.k);
-        let rows_of_lists = query.excluded.rows_left(request.eligible);
+        let rows_of_lists = query.excluded.rows_left(request.data, request.eligible);
         let total = lists.iter().map(|list| rows_of_lists[list.index()] as usize).sum();
         (query.stats.lists, query.stats.scanned) = (lists.len(), total);
         if paper.method == Method::Flat {

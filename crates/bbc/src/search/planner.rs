@@ -128,6 +128,7 @@ impl Planner {
             }));
         }
         itinerary.clear();
+        itinerary.is_sparse = parts > 1;
         weights.clear();
         let variant = (seed % VARIANTS + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         lists.clone().for_each(|number| data.lists.prefetch(pilot.ranking.probe(number).list));

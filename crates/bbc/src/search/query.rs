@@ -31,7 +31,7 @@ pub(crate) struct Query {
 impl Query {
     pub(super) fn new(request: &Request<'_>, vector: &[f32], excluded_ids: &[i64]) -> Result<Self> {
         let stats = Stats { times: StageTimes::start(request.timed), ..Stats::default() };
-        let excluded = Excluded::new(request.data, request.eligible, excluded_ids)?;
+        let excluded = Excluded::new(request.data, request.eligible, [request.denied, excluded_ids])?;
         let mut query = Self { vector: vector.to_vec(), excluded, stats, ..Self::default() };
         if request.data.space.settings.metric == Metric::Cosine {
             normalize(&mut query.vector);

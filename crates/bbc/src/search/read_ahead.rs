@@ -1,4 +1,7 @@
 //! Keeping the disk ahead of a loop over items, if their rows turn out not to be in memory.
+//!
+//! A step first touches a few of its rows, and asks the system whether that had to wait for the disk. If so, its next
+//! pages are requested by `madvise(WILLNEED)`. Where those calls are missing, pages come one fault at a time.
 
 use std::collections::VecDeque;
 
@@ -25,7 +28,8 @@ impl<'a> ReadAhead<'a> {
     /// For so many `items`. `row_in` picks one of an item's rows for any number.
     pub(super) fn new(pager: Option<Pager<'a>>, items: usize, row_in: impl Fn(usize, usize) -> u32) -> Self {
         let pager = pager.filter(|_| items > 0);
-        let is_cold = pager.as_ref().is_some_and(|pager| pager.is_cold(|at| row_in(at % items, at / items)));
+        let is_cold =
+            pager.as_ref().is_some_and(|pager| pager.is_cold(|at| row_in(at % items, at / items) as usize));
         Self { pager, items, is_cold, next: 0, requests: VecDeque::new() }
     }
 

@@ -42,6 +42,8 @@ pub(super) struct Itinerary {
     pub(super) runs: Vec<Range<u32>>,
     /// For each list, where its visits end and where its runs do.
     stops: Vec<[u32; 2]>,
+    /// Whether many pages of the runs have no row to refine, so that the disk is to wait for the scan.
+    pub(super) is_sparse: bool,
 }
 
 impl Itinerary {
@@ -49,6 +51,7 @@ impl Itinerary {
         self.visits.clear();
         self.runs.clear();
         self.stops.clear();
+        self.is_sparse = false;
     }
 
     /// Says that the visits and runs since the last call belong together.
@@ -87,13 +90,13 @@ impl Reader {
         (queries, itinerary): (&[Query], &Itinerary),
         mut sink: impl FnMut(usize, Refined<'_>) -> Result<()>,
     ) -> Result<()> {
-        let (rows, Itinerary { visits, runs, stops }) = (&request.data.rows, itinerary);
+        let (rows, Itinerary { visits, runs, stops, is_sparse }) = (&request.data.rows, itinerary);
         let second = if request.data.space.has_fine_codes { Column::Fine } else { Column::Vectors };
         let slot_in = |run: usize, at: usize| runs[run].start + (at % runs[run].len()) as u32;
         let mut codes = ReadAhead::new(rows.pager(Column::Codes), runs.len(), |run, at| {
             slot_in(run, at) / BLOCK_ROWS as u32
         });
-        let mut finer = ReadAhead::new(rows.pager(second), runs.len(), slot_in);
+        let mut finer = ReadAhead::new(rows.pager(second).filter(|_| !is_sparse), runs.len(), slot_in);
         let mut ahead = Lookahead::new(rows.column(Column::Codes, Access::Sequential), runs);
         self.forget();
 
@@ -121,13 +124,13 @@ impl Reader {
             }
             while visit < visits_end {
                 self.is_cached &= is_shared;
-                if let Some(later) =
-                    visits.get(visit + SCANNED_TOGETHER..visits.len().min(visit + 2 * SCANNED_TOGETHER))
-                {
-                    later
-                        .iter()
-                        .filter(|_| queries.len() > 1)
-                        .for_each(|later| queries[later.query as usize].lut.prefetch());
+                if queries.len() > 1 {
+                    let tile = |ahead: usize| {
+                        let visits = visits.iter().skip(visit + ahead * SCANNED_TOGETHER);
+                        visits.take(SCANNED_TOGETHER).map(|later| &queries[later.query as usize])
+                    };
+                    tile(2).for_each(prefetch_value);
+                    tile(1).for_each(|query| query.lut.prefetch());
                 }
                 let tile = (queries, &visits[visit..visits_end], visit);
                 visit += match visits_end - visit {
@@ -137,12 +140,12 @@ impl Reader {
                 };
                 ahead = &mut idle;
                 if self.lanes[0].len() >= CHUNK_ROWS {
-                    self.refine(request, queries, visits, &mut sink)?;
+                    self.refine(request, queries, itinerary, &mut sink)?;
                 }
             }
             request.progress.check()?;
         }
-        self.refine(request, queries, visits, &mut sink)
+        self.refine(request, queries, itinerary, &mut sink)
     }
 
     fn forget(&mut self) {
@@ -180,10 +183,16 @@ impl Reader {
         &mut self,
         request: &Request<'_>,
         queries: &[Query],
-        visits: &[Visit],
+        Itinerary { visits, is_sparse, .. }: &Itinerary,
         sink: &mut impl FnMut(usize, Refined<'_>) -> Result<()>,
     ) -> Result<()> {
         let (data, measure) = (request.data, request.data.space.settings.measure());
+        if *is_sparse {
+            data.rows.fetch(
+                if data.space.has_fine_codes { Column::Fine } else { Column::Vectors },
+                &self.lanes[0].rows,
+            );
+        }
         let [fine, vectors] =
             [Column::Fine, Column::Vectors].map(|column| data.rows.column(column, Access::Scattered));
         let (fine, vectors) = (

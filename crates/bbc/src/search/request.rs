@@ -54,6 +54,8 @@ pub(crate) struct Paper {
 pub(crate) struct Request<'a> {
     pub(crate) data: &'a Data,
     pub(crate) eligible: &'a SlotSet,
+    /// The ids of a few of those that all queries leave out.
+    pub(crate) denied: &'a [i64],
     /// Its k is at most the eligible rows.
     pub(crate) target: Target,
     pub(crate) strategy: Strategy,
@@ -83,21 +85,24 @@ impl<'a> Request<'a> {
             }),
         };
         let (progress, timed) = (&options.work.progress, options.timed);
-        Ok(Self { data, eligible, target: Target::top(k), strategy, output, progress, timed })
+        Ok(Self { data, eligible, denied: &[], target: Target::top(k), strategy, output, progress, timed })
     }
 
     pub(crate) fn for_range(
         data: &'a Data,
         options: &'a RangeOptions,
-        eligible: &'a SlotSet,
+        (eligible, denied): (&'a SlotSet, &'a [i64]),
     ) -> Result<Self> {
         check_recall(options.scope.recall)?;
         if options.bound.is_nan() {
             return Err(Error::invalid("the bound is NaN"));
         }
-        let k = options.limit.unwrap_or(usize::MAX).min(eligible.len());
+        let k = options.limit.unwrap_or(usize::MAX).min(eligible.len() - denied.len());
         let target = Target { k, radius: data.space.settings.flip(options.bound).min(f32::MAX) };
-        Ok(Self::with_scores((data, eligible), target, options.scope.recall, &options.work.progress))
+        Ok(Self {
+            denied,
+            ..Self::with_scores((data, eligible), target, options.scope.recall, &options.work.progress)
+        })
     }
 
     /// For exact scores at a valid recall target.
@@ -110,7 +115,7 @@ impl<'a> Request<'a> {
         // Any number of rows may lie within a radius, so the strategy must do for all of them.
         let min_k = if target.has_radius() { target.k.min(MIN_RANGE_K) } else { target.k };
         let strategy = strategy_for(data, eligible, min_k..=target.k, recall);
-        Self { data, eligible, target, strategy, output: Output::Exact, progress, timed: false }
+        Self { data, eligible, denied: &[], target, strategy, output: Output::Exact, progress, timed: false }
     }
 }
 

@@ -8,6 +8,7 @@ use bbc_simd::internal::{Element, Gather, Labels, Measure, Rows, costs, finite, 
 use super::plan::Forecasts;
 use super::query::Query;
 use super::request::Request;
+use crate::api::Metric;
 
 /// So many queries share the reading of the centroids, and their costs still fit the L2 cache.
 pub(super) const ROUTED_TOGETHER: usize = 16;
@@ -67,8 +68,10 @@ impl Routing {
         nprobe: usize,
         lists: &mut Vec<ListId>,
     ) {
-        let (costs, rows) =
-            (of_query(&self.costs, request, number), query.excluded.rows_left(request.eligible));
+        let (costs, rows) = (
+            of_query(&self.costs, request, number),
+            query.excluded.rows_left(request.data, request.eligible),
+        );
         Routes { costs, rows: &rows }.nearest(nprobe, request.target.k, lists);
     }
 
@@ -85,8 +88,14 @@ impl Routing {
             (of_query(costs, request, number), &request.data.lists, request.data.space.settings.measure());
         // Under inner products, long rows can be neighbours wherever their centroid lies.
         let takes_all = measure == Measure::NegatedDot && lists.routing().has_uneven_norms;
+        let floor = match request.data.space.settings.metric {
+            Metric::L2 => Some(0.0),
+            Metric::Cosine => Some(-1.0),
+            Metric::InnerProduct => None,
+        };
         move |count, forecasts| {
             let first = forecasts.lists.len();
+            forecasts.floor = floor;
             if fixed.is_empty() {
                 let known = forecasts.bases.iter().copied().fold(f32::NEG_INFINITY, f32::max);
                 let farthest = if takes_all { None } else { selector.kth_smallest(costs, count) };

@@ -21,6 +21,9 @@ use crate::api::Result;
 const STRETCHES_PER_THREAD: usize = 8;
 /// Beyond so many lists' visits, the itinerary of a stretch would leave the cache.
 const MAX_ITINERARY: usize = 1 << 16;
+/// From disk, a lone query reads a fifth less if it asks for finer codes only after each scan. Beyond so many candidates, waiting
+/// for them costs more than that saves, in cold searches of `tokens`.
+const MAX_SPARSE_CANDIDATES: usize = 32_000;
 
 /// The visits of all queries, by list.
 #[derive(Debug, Default)]
@@ -100,6 +103,8 @@ impl Sweep {
                 itinerary.end_list();
             }
             if itinerary.visits.len() >= MAX_ITINERARY || list.0 + 1 == stretch.lists.end {
+                itinerary.is_sparse =
+                    matches!(queries, [only] if only.plan.candidates <= MAX_SPARSE_CANDIDATES);
                 reader.read(request, (queries, itinerary), |visit, rows| {
                     let Visit { query, probe } = itinerary.visits[visit];
                     log.append((query, probe.list), rows.slots, rows.costs, queries[query as usize].plan.cap)

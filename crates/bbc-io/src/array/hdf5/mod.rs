@@ -78,7 +78,7 @@ fn texts(path: &Path, name: String, rows: u64) -> Array {
             };
         Ok(Box::new((0..rows).step_by(WINDOW_ROWS as usize).flat_map(window)))
     };
-    Array { shape: vec![rows], elements: Elements::Texts(Box::new(open)) }
+    Array { shape: vec![rows], stated_shape: vec![rows], elements: Elements::Texts(Box::new(open)) }
 }
 
 fn dataset_names(file: &backend::File) -> Result<Vec<String>> {

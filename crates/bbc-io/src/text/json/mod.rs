@@ -10,7 +10,7 @@ use indexmap::IndexMap;
 
 use self::rows::{Row, first_inside};
 use self::values::Values;
-use super::field::Kind;
+use crate::field::Kind;
 use crate::table::{Cell, Column, Form, Holds, Reader, Table, Visit};
 use crate::{Error, Result};
 

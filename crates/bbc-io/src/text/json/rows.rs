@@ -3,8 +3,8 @@
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
+use crate::field::Kind;
 use crate::names::{is_embedding, mentions_embedding};
-use crate::text::field::Kind;
 use crate::{Error, Result};
 
 /// Objects below this depth are left as they are.

@@ -18,7 +18,7 @@ pub(super) use sample::Refined;
 
 /// From this k on, a result carries an estimate of its recall, so the pilot is always a sample. Under it, that takes a budget of
 /// enough misses to count.
-pub(super) const MIN_MEASURED_K: usize = 1000;
+pub(crate) const MIN_MEASURED_K: usize = 1000;
 /// Each sample of an exact search takes so many times the rows of the one before. The last costs 1/64 of the search.
 const SAMPLE_GROWTH: usize = 64;
 /// Its cap lies so many standard deviations above the k-th cost that a sample suggests. One query in 30,000 then has to be
@@ -43,7 +43,7 @@ impl Target {
     }
 
     /// Whether the radius can leave a row out.
-    pub(super) fn has_radius(self) -> bool {
+    pub(crate) fn has_radius(self) -> bool {
         self.radius < f32::MAX
     }
 }

@@ -51,13 +51,16 @@ const MIN_SURE_HITS: f32 = 0.4;
 struct Shares {
     unseen: f32,
     margin: f32,
+    /// The lists without forecasts are taken to hold this share of the hits of the farther half of those with.
+    far: f32,
 }
 
-/// A sample has to see most of what the plan will leave out. With 0.5 unseen, the sweep grows by what the pilot saves.
-const SAMPLED: Shares = Shares { unseen: 0.2, margin: 0.05 };
+/// A sample has to see most of what the plan will leave out. With 0.5 unseen, the sweep grows by what the pilot saves. On `tokens`,
+/// each doubling of the lists adds about a quarter of the hits that the one before did.
+const SAMPLED: Shares = Shares { unseen: 0.2, margin: 0.05, far: 0.33 };
 /// These add up to more than 1, since only the last round has as tight a cut as is planned. With a margin of 0.6, a query whose
-/// hits are spread over all lists got 0.83 for 0.89.
-const WHOLE: Shares = Shares { unseen: 0.8, margin: 0.35 };
+/// hits are spread over all lists got 0.83 for 0.89. With a third for the far lists, `sentences` loses 0.013.
+const WHOLE: Shares = Shares { unseen: 0.9, margin: 0.35, far: 1.0 };
 /// A budget of fewer neighbours lies in tails that no hit shows, and real ones are heavier than forecast. So those shares shrink
 /// with it. Otherwise `sentences` gets 0.973 for 0.99 at k = 10. The default target just keeps its full shares.
 const TRUSTED_BUDGET: f32 = 1.2;
@@ -151,7 +154,7 @@ impl Pilot {
             return SAMPLED;
         }
         let trust = (self.goal.misses * self.neighbours().max(MIN_DEPTH) / TRUSTED_BUDGET).min(1.0);
-        Shares { unseen: WHOLE.unseen * trust, margin: WHOLE.margin * trust }
+        Shares { unseen: WHOLE.unseen * trust, margin: WHOLE.margin * trust, ..WHOLE }
     }
 
     /// Ties can make the hits stand for more than k rows.
@@ -200,7 +203,8 @@ impl Pilot {
         let at_least = at_least * (self.found / hits.sum(|_| 1.0)).min(1.0);
         let allowed = self.shares().unseen * self.goal.misses * self.neighbours();
         let Unseen { near, far } = loop {
-            let unseen = self.ranking.forecast(self.threshold, decay, at_least);
+            let mut unseen = self.ranking.forecast(self.threshold, decay, at_least);
+            unseen.far *= self.shares().far;
             // While many hits are to come from the near lists, the threshold is too high to judge the far ones by.
             if unseen.far <= (allowed / 2.0).max(unseen.near / 8.0) {
                 break unseen;

@@ -22,9 +22,6 @@ const SLOPE_PRIOR: f32 = 2.5;
 /// it, rows of very uneven length get 0.90 for 0.95 at k = 10.
 const MIN_UNSEEN_SHARE: f32 = 0.25;
 
-/// The lists without forecasts are taken to hold this share of the hits of the farther half of those with. On `tokens`, each
-/// doubling adds about a quarter of what the one before did.
-const FAR_SHARE: f32 = 0.33;
 /// A round, or a half of the rows, may be so many times too large.
 const SLACK: f32 = 1.1;
 
@@ -39,6 +36,8 @@ pub(in crate::search) struct Forecasts {
     /// The mean of their costs, and one over their standard deviation.
     pub(in crate::search) means: Vec<f32>,
     pub(in crate::search) inv_std: Vec<f32>,
+    /// The lowest cost that there can be, if costs are a constant away from squared distances.
+    pub(in crate::search) floor: Option<f32>,
     /// Whether no other list can be probed.
     pub(in crate::search) is_complete: bool,
 }
@@ -51,6 +50,14 @@ impl Forecasts {
             .for_each(Vec::clear);
         self.is_complete = false;
     }
+}
+
+/// A list's score. Squared distances are skewed where few dimensions count, so that far lists would look too promising. Above a
+/// `floor`, the score is therefore that of the costs' roots. With the plain one, `floats` probes 30% more lists at k = 10.
+#[inline(always)]
+fn score(mean: f32, inv_std: f32, threshold: f32, floor: Option<f32>) -> f32 {
+    let ratio = finite(floor.map_or(1.0, |floor| (threshold - floor) / (mean - floor))).clamp(0.0, 1.0);
+    finite((mean - threshold) * inv_std * 2.0 / (1.0 + ratio.sqrt()))
 }
 
 /// What the searched lists show: the share of a list's rows that are hits is `level * exp(-slope * (score - origin))`.
@@ -72,7 +79,7 @@ impl Decay {
 /// The neighbours that the lists which have not been searched seem to hold.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Unseen {
-    /// In those that have forecasts, and in the others.
+    /// In those that have forecasts. The others are judged by the farther half of those, searched or not.
     pub(super) near: f32,
     pub(super) far: f32,
 }
@@ -143,8 +150,8 @@ impl Ranking {
 
     /// The score of each searched list at this threshold.
     pub(super) fn score_searched(&mut self, threshold: f32) -> &[f32] {
-        let Forecasts { means, inv_std, .. } = &self.forecasts;
-        let score = |&place: &u32| finite((means[place as usize] - threshold) * inv_std[place as usize]);
+        let Forecasts { means, inv_std, floor, .. } = &self.forecasts;
+        let score = |&place: &u32| score(means[place as usize], inv_std[place as usize], threshold, *floor);
         self.searched_scores.clear();
         self.searched_scores.extend(self.searched.iter().map(score));
         &self.searched_scores
@@ -177,7 +184,7 @@ impl Ranking {
     /// Scores all lists at this threshold, and forecasts the hits of those that have not been searched: `at_least` so many.
     pub(super) fn forecast(&mut self, threshold: f32, decay: Decay, at_least: f32) -> Unseen {
         let Self {
-            forecasts: Forecasts { bases, rows, means, inv_std, is_complete, .. },
+            forecasts: Forecasts { bases, rows, means, inv_std, floor, is_complete, .. },
             scores,
             hits,
             middle,
@@ -191,7 +198,7 @@ impl Ranking {
                 for ((((score, hits), mean), inv_std), rows) in
                     scores.iter_mut().zip(&mut *hits).zip(&*means).zip(&*inv_std).zip(&*rows)
                 {
-                    *score = finite((mean - threshold) * inv_std);
+                    *score = self::score(*mean, *inv_std, threshold, *floor);
                     *hits = finite(rows * decay.rate(*score));
                 }
             },
@@ -207,7 +214,7 @@ impl Ranking {
             at_least * (Weighted(rows, rows).sum(|_| 1.0) / self.searched_rows.iter().sum::<f32>()).min(1.0);
         Unseen {
             near: if near > 0.0 { near.max(at_least) } else { 0.0 },
-            far: if *is_complete { 0.0 } else { far * FAR_SHARE },
+            far: if *is_complete { 0.0 } else { far },
         }
     }
 
@@ -245,5 +252,18 @@ impl Ranking {
         self.searched.truncate(len);
         let new = &self.searched[self.searched_rows.len()..];
         self.searched_rows.extend(new.iter().map(|&place| std::mem::take(&mut rows[place as usize])));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::score;
+
+    #[test]
+    fn a_score_is_that_of_the_distances_where_costs_are_their_squares() {
+        // Distances of 2 ± 0.25 have squares of about 4 ± 1.
+        assert_eq!([score(4.0, 1.0, 1.0, Some(0.0)), score(3.0, 1.0, 0.0, Some(-1.0))], [4.0; 2]);
+        assert_eq!([score(4.0, 1.0, 1.0, None), score(1.0, 1.0, 4.0, Some(0.0))], [3.0, -3.0]);
+        assert_eq!(score(0.0, 1.0, 0.0, Some(0.0)), 0.0);
     }
 }

@@ -39,15 +39,15 @@ impl Kind {
         }
     }
 
-    pub(super) fn is_number(self) -> bool {
+    pub(crate) fn is_number(self) -> bool {
         matches!(self, Self::Integer | Self::Float)
     }
 
-    pub(super) fn is_list(self) -> bool {
+    pub(crate) fn is_list(self) -> bool {
         matches!(self, Self::IntegerList | Self::FloatList)
     }
 
-    pub(super) fn is_data(self) -> bool {
+    pub(crate) fn is_data(self) -> bool {
         self.is_number() || self.is_list()
     }
 }
@@ -121,7 +121,7 @@ pub(crate) fn value(field: &[u8]) -> Result<f32> {
 }
 
 /// Whether this is an id that no integer stands for, such as `doc7`, `007` or `2101.00001`.
-pub(super) fn is_text_id(field: &[u8]) -> bool {
+pub(crate) fn is_text_id(field: &[u8]) -> bool {
     let is_rounded = field.windows(2).any(|pair| pair.eq_ignore_ascii_case(b"e+")) && number(field).is_some();
     matches!(field, [b'0', b'0'..=b'9', ..] | [b'+', ..])
         || !(is_missing(field) || is_rounded || id(field).is_ok())
@@ -158,7 +158,7 @@ pub(crate) fn id(field: &[u8]) -> Result<i64> {
 }
 
 /// Whether a number such as `1,234` or `1.234` could also be a whole number with its thousands set apart.
-pub(super) fn may_group_thousands(number: &[u8]) -> bool {
+pub(crate) fn may_group_thousands(number: &[u8]) -> bool {
     match number.strip_prefix(b"-").unwrap_or(number) {
         [head @ .., b'.' | b',', a, b, c] => {
             matches!(head, [b'1'..=b'9', rest @ ..] if rest.len() < 3)
@@ -169,7 +169,7 @@ pub(super) fn may_group_thousands(number: &[u8]) -> bool {
 }
 
 /// What lies between a list's brackets.
-pub(super) fn bracketed(field: &[u8]) -> Option<&[u8]> {
+pub(crate) fn bracketed(field: &[u8]) -> Option<&[u8]> {
     BRACKETS.iter().find_map(|&(open, close)| {
         let rest = field.strip_prefix(open.as_bytes())?;
         let (inside, after) = rest.split_at(memchr::memrchr(close, rest)?);
@@ -193,6 +193,16 @@ pub(crate) fn items(field: &[u8]) -> impl Iterator<Item = &[u8]> {
         let wrapped = item.strip_prefix(b"np.").and_then(|item| item.strip_suffix(b")"));
         wrapped.and_then(|item| item.rsplit(|&byte| byte == b'(').next()).unwrap_or(item)
     })
+}
+
+/// The inner lists of a list of lists in square brackets. Any other field is one vector.
+pub(crate) fn vectors(field: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let inside = field.strip_prefix(b"[").and_then(|rest| rest.strip_suffix(b"]")).map(<[u8]>::trim_ascii);
+    let nested = inside.filter(|inside| inside.starts_with(b"["));
+    let lists = nested.unwrap_or(field).split_inclusive(move |&byte| nested.is_some() && byte == b']');
+    lists
+        .map(|list| list.trim_ascii_start().strip_prefix(b",").unwrap_or(list).trim_ascii())
+        .chain(field.is_empty().then_some(field))
 }
 
 /// A list in brackets is known by its first item, so that a fault later in it is reported as one.

@@ -1,4 +1,4 @@
-//! Parquet, with checks on the counts that its decoders allocate by.
+//! Checks on the counts that Parquet's decoders allocate by.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -6,66 +6,26 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups};
-use parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels, parquet_to_arrow_schema};
+use parquet::arrow::arrow_reader::RowGroups;
 use parquet::column::page::{Page, PageIterator, PageMetadata, PageReader};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 use parquet::file::reader::{FileReader, SerializedFileReader};
 
-use super::{Batches, Projection, guarded_stream};
-use crate::guard::guarded;
 use crate::{Error, Result};
 
-const FORMAT: &str = "Parquet";
+pub(super) const FORMAT: &str = "Parquet";
 
-/// Values decoded at a time. They and their levels then stay in the second-level cache.
-const BATCH_VALUES: u64 = 1 << 15;
-/// Each batch costs something for every column, which would tell on a table of hundreds.
-const MIN_BATCH_ROWS: u64 = 64;
-
-fn unreadable(cause: impl Display) -> Error {
+pub(super) fn unreadable(cause: impl Display) -> Error {
     Error::damaged(FORMAT, cause.to_string().trim_start_matches("Parquet error: "))
-}
-
-/// Without `saved_types`, columns come in the plainest Arrow type that holds them.
-pub(crate) fn open(path: &Path, saved_types: bool) -> Result<Batches> {
-    let (schema, rows) = guarded(FORMAT, || {
-        let file = CheckedFile::open(path)?;
-        let footer = file.metadata().file_metadata();
-        let schema = parquet_to_arrow_schema(
-            footer.schema_descr(),
-            footer.key_value_metadata().filter(|_| saved_types),
-        );
-        Ok((Arc::new(schema.map_err(unreadable)?), file.num_rows() as u64))
-    })?;
-    let (path, fields) = (path.to_owned(), schema.fields().clone());
-    let open = move |Projection { leaves, .. }: &Projection| {
-        guarded(FORMAT, || {
-            let file = CheckedFile::open(&path)?;
-            let schema = file.metadata().file_metadata().schema_descr();
-            let mask = ProjectionMask::leaves(schema, leaves.iter().copied());
-            let levels = parquet_to_arrow_field_levels(schema, mask, saved_types.then_some(&fields));
-            let chunks = file.row_groups().flat_map(|group| leaves.iter().map(|&leaf| group.column(leaf)));
-            let values: f64 =
-                chunks.map(|chunk| chunk.num_values().max(chunk.uncompressed_size() / 8) as f64).sum();
-            let batch_rows = ((BATCH_VALUES * rows.min(1 << 40)) as f64 / values.max(1.0)) as u64;
-            let batch_rows = batch_rows.clamp(MIN_BATCH_ROWS, BATCH_VALUES) as usize;
-            let reader = levels.and_then(|levels| {
-                ParquetRecordBatchReader::try_new_with_row_groups(&levels, &file, batch_rows, None)
-            });
-            Ok(guarded_stream(FORMAT, reader.map_err(unreadable)?))
-        })
-    };
-    Ok(Batches { schema, rows, open: Arc::new(open) })
 }
 
 /// A file whose footer fits its size.
 #[derive(Clone)]
-struct CheckedFile(Arc<SerializedFileReader<File>>);
+pub(super) struct CheckedFile(Arc<SerializedFileReader<File>>);
 
 impl CheckedFile {
-    fn open(path: &Path) -> Result<Self> {
+    pub(super) fn open(path: &Path) -> Result<Self> {
         let file = File::open(path)?;
         let file_size = file.metadata()?.len();
         let reader = SerializedFileReader::new(file).map_err(unreadable)?;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Float32Array, Int64Array, RecordBatch, UInt64Array};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 
-use super::{Batches, looked_up, unreadable};
+use crate::arrow::{Batches, looked_up, unreadable};
 use crate::choose::{Choice, choose};
 use crate::ids::{IdList, IdOptions, Ids};
 use crate::listing::list_files;
@@ -96,7 +96,7 @@ impl Corpus {
         choices.retain(|choice| !lists.contains(&choice.vector[0]));
         choices.extend(lists.into_iter().map(|index| Choice { vector: vec![index], ..Choice::default() }));
         let with_dim = |choice: Choice| {
-            Some(VectorColumn(choice.clone(), Source::new(file.clone().table(), choice).ok()?.dim?))
+            Some(VectorColumn(choice.clone(), Source::new(file.clone().table(), choice, false).ok()?.dim?))
         };
         choices.into_iter().filter_map(with_dim).collect()
     }
