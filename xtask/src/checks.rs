@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
-use std::{env, fs};
+use std::{env, fs, thread};
 
 use anyhow::{Context, Result, bail};
 
@@ -16,6 +16,7 @@ const STEPS: [(&str, Step); 3] = [("lint", lint), ("rust", rust), ("python", pyt
 const TOOLS: &[&str] = &[
     "maturin",
     "pytest",
+    "pytest-xdist",
     "ruff",
     "mypy",
     "numpy",
@@ -23,13 +24,12 @@ const TOOLS: &[&str] = &[
     "h5py",
     "safetensors",
     "pandas",
+    "polars",
+    "duckdb",
     "scipy",
     "tqdm",
     "ray[data]",
 ];
-
-/// The extension module links only inside a Python process, so pytest tests it.
-const WITHOUT_EXTENSION: [&str; 3] = ["--workspace", "--exclude", "bbc-py"];
 
 /// Runs the steps named, or all, and stops at the first failure.
 pub(crate) fn run(chosen: &[&str]) -> Result<()> {
@@ -53,18 +53,12 @@ fn tools() -> Result<Environment> {
 }
 
 fn lint() -> Result<()> {
-    let tools = tools()?;
-    cargo().args(["fmt", "--all", "--check"]).run()?;
-    cargo()
-        .args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"])
-        .env("PYO3_PYTHON", tools.interpreter())
-        .run()?;
-    // Libraries only: the `bbc` command's pages would overwrite those of the `bbc` crate.
-    cargo()
-        .args(["doc", "--no-deps", "--lib"])
-        .args(WITHOUT_EXTENSION)
-        .env("RUSTDOCFLAGS", "-D warnings")
-        .run()?;
+    // The tools are installed meanwhile.
+    let (tools, linted) = thread::scope(|scope| {
+        let (tools, linted) = (scope.spawn(tools), lint_rust());
+        (tools.join().expect("installing does not panic"), linted)
+    });
+    let tools = linted.and(tools)?;
     tools.module("ruff").args(["check", "."]).run()?;
     tools.module("ruff").args(["format", "--check", "."]).run()?;
 
@@ -76,10 +70,20 @@ fn lint() -> Result<()> {
     mypy.run()
 }
 
+fn lint_rust() -> Result<()> {
+    cargo().args(["fmt", "--all", "--check"]).run()?;
+    cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()?;
+    // Libraries only: the `bbc` command's pages would overwrite those of the `bbc` crate.
+    cargo()
+        .args(["doc", "--no-deps", "--lib", "--workspace", "--exclude", "bbc-py"])
+        .env("RUSTDOCFLAGS", "-D warnings")
+        .run()
+}
+
 fn rust() -> Result<()> {
     // Alone, since in the workspace other crates turn on features that a released item must not need.
     cargo().args(["check", "--package", "bbc-released"]).run()?;
-    cargo().arg("test").args(WITHOUT_EXTENSION).run()
+    cargo().args(["test", "--workspace"]).run()
 }
 
 fn python() -> Result<()> {
@@ -88,9 +92,13 @@ fn python() -> Result<()> {
     if wheels.exists() {
         fs::remove_dir_all(&wheels)?;
     }
-    tools.module("maturin").args(["build", "--release", "--out"]).arg(&wheels).run()?;
+    tools.module("maturin").args(["build", "--features", "like-tests", "--out"]).arg(&wheels).run()?;
     tools.pip_install().args(["--force-reinstall", "--no-deps"]).args(files_in(&wheels, "whl")?).run()?;
-    tools.module("pytest").args(["python/tests", "datasets/tests"]).run()
+    // The tests of one file share their indexes, and those of Ray their cluster.
+    let workers = ["--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"];
+    // The workers fill the cores already, and NumPy's idle threads would spin.
+    let mut pytest = tools.module("pytest");
+    pytest.env("OPENBLAS_NUM_THREADS", "1").args(workers).args(["python/tests", "datasets/tests"]).run()
 }
 
 fn files_in(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {

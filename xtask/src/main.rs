@@ -20,8 +20,10 @@ Usage: cargo xtask COMMAND
   experiment all|NAME [--dataset D] [--quick]   Rerun the paper's experiments
   profile [--dataset D]                         Time each stage of a query
   compare D                                     Time bbc beside other libraries
+  compare-documents D                           The same for documents with many vectors
+  report [SECTION...]                           Measure the manual's figures, and write them into it
 
-D is the name of a data set, or a folder. The last three commands pass further arguments on.
+D is the name of a data set, or a folder. The last five commands pass further arguments on.
 Data sets are kept in $BBC_DATA, by default ~/.cache/bbc-data.";
 
 fn run() -> Result<()> {
@@ -39,6 +41,8 @@ fn run() -> Result<()> {
         ["dataset", ref rest @ ..] => dataset::run(rest),
         [program @ ("experiment" | "profile"), ref rest @ ..] => measure::run_program(program, rest),
         ["compare", ref rest @ ..] => measure::compare(rest),
+        ["compare-documents", ref rest @ ..] => measure::compare_documents(rest),
+        ["report", ref sections @ ..] => measure::report(sections),
         [other, ..] => bail!("there is no command `{other}`: see `cargo xtask help`"),
     }
 }

@@ -63,7 +63,7 @@ impl Environment {
 
     pub(crate) fn pip_install(&self) -> Command {
         let mut pip = self.module("pip");
-        pip.args(["install", "--quiet", "--disable-pip-version-check"]);
+        pip.args(["install", "--quiet", "--no-compile", "--disable-pip-version-check"]);
         pip
     }
 }

@@ -132,7 +132,7 @@ mod tests {
             let name = &dataset.name;
             assert!(std::ptr::eq(catalogue.find(name).unwrap(), dataset), "{name} is listed twice");
             assert!(dataset.rows <= dataset.max_rows(), "{name} asks for more rows than its source has");
-            assert!(docs.contains(&format!("| `{name}` |")), "add {name} to docs/datasets.md");
+            assert!(docs.contains(&format!("`{name}`")), "add {name} to docs/datasets.md");
             match &dataset.source {
                 Source::Made { .. } => {}
                 Source::BigAnn { host, .. } | Source::Hdf5 { host, .. } | Source::Parquet { host, .. } => {

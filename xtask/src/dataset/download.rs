@@ -1,4 +1,8 @@
 //! Downloads that resume, and that get their final name only when whole and checked.
+//!
+//! A download goes on after a dropped connection or a minute of silence, and ends after five requests in a row that
+//! bring nothing. A server that ignores ranges sends the file from its start each time. A finished file that fails its
+//! check is deleted.
 
 use std::fs::{self, File};
 use std::io::{self, Write};

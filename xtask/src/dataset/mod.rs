@@ -65,7 +65,7 @@ fn list() -> Result<()> {
 }
 
 /// The folder that holds all data sets.
-fn home() -> Result<PathBuf> {
+pub(crate) fn home() -> Result<PathBuf> {
     match env::var_os("BBC_DATA").filter(|folder| !folder.is_empty()) {
         Some(folder) => Ok(folder.into()),
         None => Ok(env::home_dir().context("there is no home folder: set BBC_DATA")?.join(".cache/bbc-data")),
