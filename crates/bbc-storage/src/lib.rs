@@ -13,6 +13,7 @@ mod encoding;
 mod error;
 mod header;
 mod huge_writes;
+mod in_place;
 mod lock;
 mod lookup;
 mod memory;
@@ -33,6 +34,7 @@ pub mod internal {
     pub use crate::error::{Error, Result};
     pub use crate::header::{FORMAT_VERSION, Header, ListRecord, Run, Section, SectionWriter, names};
     pub use crate::huge_writes::HugeWrites;
+    pub use crate::in_place::InPlace;
     pub use crate::lock::Lock;
     pub use crate::lookup::{Lookup, hash_of_id, hash_of_text};
     pub use crate::memory::{

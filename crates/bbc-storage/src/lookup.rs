@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::error::Result;
+use crate::in_place::InPlace;
 use crate::memory::{Access, Image, reserve};
 
 /// Each guess leaves about the root of the error before it, so this many come within a few entries of billions.
@@ -25,28 +26,24 @@ pub fn hash_of_text(text: &str) -> u32 {
 }
 
 #[derive(Debug)]
-pub enum Lookup {
-    Stored(Arc<Image>, Range<usize>),
-    Made(Vec<u64>),
-}
+pub struct Lookup(InPlace<u64>);
 
 impl Lookup {
+    pub fn stored(image: Arc<Image>, range: Range<usize>) -> Self {
+        Self(InPlace::Stored(image, Access::Scattered, range))
+    }
+
     /// For `count` keys with these hashes, by position.
     pub fn new(count: usize, hashes: impl Iterator<Item = u32>) -> Result<Self> {
         let mut entries = Vec::new();
         reserve(&mut entries, count)?;
         entries.extend(hashes.zip(0..count as u64).map(|(hash, position)| u64::from(hash) << 32 | position));
         entries.sort_unstable();
-        Ok(Self::Made(entries))
+        Ok(Self(entries.into()))
     }
 
     pub fn entries(&self) -> &[u64] {
-        match self {
-            Self::Stored(image, range) => {
-                bytemuck::try_cast_slice(&image.bytes(Access::Scattered)[range.clone()]).unwrap_or_default()
-            }
-            Self::Made(entries) => entries,
-        }
+        &self.0
     }
 
     /// The positions of the keys that have this hash.

@@ -64,6 +64,7 @@ impl Renewal {
             }
             Self::Packed(rows, text_ids) => {
                 (data.rows, data.text_ids) = (*rows, text_ids);
+                data.lists.leave_image();
                 data.lists.pack(data.live.counts().iter().copied());
                 data.live = SlotSet::packed(data.live.counts().to_vec());
                 (data.id_lookup, data.generation) = (Default::default(), Generation::next());

@@ -8,7 +8,7 @@ use bbc_ivf::{Assigner, Router};
 use bbc_quant::internal::{Centre, Moments, Sketches};
 use bbc_simd::Simd;
 use bbc_simd::internal::{Measure, Rows, prefetch_value};
-use bbc_storage::internal::{Slot, SlotSet};
+use bbc_storage::internal::{InPlace, Slot, SlotSet};
 use smallvec::{SmallVec, smallvec};
 
 use super::space::Space;
@@ -49,23 +49,22 @@ impl List {
 
 #[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C, align(64))]
-struct CacheLine([u8; 64]);
+pub(crate) struct CacheLine([u8; 64]);
 
 /// There is always at least one list. Clones share what is large until they change it.
 #[derive(Clone, Debug)]
 pub(crate) struct Lists {
     lists: Vec<List>,
     dim: usize,
-    centroids: Arc<Vec<f32>>,
+    centroids: InPlace<f32>,
     rotated_dim: usize,
     /// The centroids, less the origin and rotated.
-    rotated: Arc<Vec<f32>>,
+    rotated: InPlace<f32>,
     /// Their squared norms.
     centre_squared: Vec<f32>,
     moments: Vec<Moments>,
     sketch_bytes: usize,
-    sketches: Arc<Vec<CacheLine>>,
-    are_as_read: bool,
+    sketches: InPlace<CacheLine>,
     router: OnceLock<Arc<Router>>,
     routing: OnceLock<Routing>,
     assigner: OnceLock<Arc<Assigner>>,
@@ -96,7 +95,6 @@ impl Lists {
             moments: Vec::new(),
             sketch_bytes,
             sketches: Vec::with_capacity(count * sketch_bytes / size_of::<CacheLine>()).into(),
-            are_as_read: false,
             router: OnceLock::new(),
             routing: OnceLock::new(),
             assigner: OnceLock::new(),
@@ -108,39 +106,38 @@ impl Lists {
     pub(crate) fn of_tables(
         space: &Space,
         lists: impl Iterator<Item = (List, Moments)>,
-        (centroids, rotated, sketches): (&[f32], &[f32], &[u8]),
+        (centroids, rotated, sketches): (InPlace<f32>, InPlace<f32>, InPlace<CacheLine>),
     ) -> Self {
         let (lists, moments) = lists.unzip();
-        Self {
-            lists,
-            moments,
-            centroids: centroids.to_vec().into(),
-            rotated: rotated.to_vec().into(),
-            centre_squared: rotated
-                .chunks_exact(space.rotated_dim())
-                .map(|centre| Simd::default().dot(centre, centre))
-                .collect(),
-            sketches: Arc::new(sketches.as_chunks().0.iter().copied().map(CacheLine).collect()),
-            are_as_read: true,
-            ..Self::with_capacity(space, 0)
-        }
+        let centre_squared = rotated
+            .chunks_exact(space.rotated_dim())
+            .map(|centre| Simd::default().dot(centre, centre))
+            .collect();
+        Self { lists, moments, centroids, rotated, centre_squared, sketches, ..Self::with_capacity(space, 0) }
     }
 
     /// Whether the centroids and sketches are still those of the file that was opened.
     pub(crate) fn are_as_read(&self) -> bool {
-        self.are_as_read
+        self.centroids.is_stored() && self.sketches.is_stored()
+    }
+
+    /// Copies what lies in the opened image, so that it can be freed once the rows have left it.
+    pub(crate) fn leave_image(&mut self) {
+        self.centroids.make_mut();
+        self.rotated.make_mut();
+        self.sketches.make_mut();
     }
 
     /// Replaces list `id`, or appends one if that is the next number. It has yet to be sketched.
     pub(crate) fn set(&mut self, id: ListId, list: List, centroid: &[f32], rotated: &[f32]) {
         let number = id.index();
-        let (all_centroids, all_rotated) =
-            (Arc::make_mut(&mut self.centroids), Arc::make_mut(&mut self.rotated));
+        let (all_centroids, all_rotated) = (self.centroids.make_mut(), self.rotated.make_mut());
         if number == self.lists.len() {
             self.lists.push(List::default());
             all_centroids.resize((number + 1) * self.dim, 0.0);
             all_rotated.resize((number + 1) * self.rotated_dim, 0.0);
-            Arc::make_mut(&mut self.sketches)
+            self.sketches
+                .make_mut()
                 .resize((number + 1) * self.sketch_bytes / size_of::<CacheLine>(), CacheLine([0; 64]));
             self.centre_squared.push(0.0);
             self.moments.push(Moments::default());
@@ -149,15 +146,15 @@ impl Lists {
         all_centroids[number * self.dim..][..self.dim].copy_from_slice(centroid);
         all_rotated[number * self.rotated_dim..][..self.rotated_dim].copy_from_slice(rotated);
         self.centre_squared[number] = Simd::default().dot(rotated, rotated);
-        (self.are_as_read, self.router, self.routing, self.assigner, self.starts) = Default::default();
+        (self.router, self.routing, self.assigner, self.starts) = Default::default();
     }
 
     pub(crate) fn set_sketch(&mut self, list: ListId, moments: Moments, sketch: &[u8]) {
         self.moments[list.index()] = moments;
-        bytemuck::cast_slice_mut(&mut Arc::make_mut(&mut self.sketches)[..])
-            [list.index() * self.sketch_bytes..][..self.sketch_bytes]
+        bytemuck::cast_slice_mut(self.sketches.make_mut())[list.index() * self.sketch_bytes..]
+            [..self.sketch_bytes]
             .copy_from_slice(sketch);
-        (self.are_as_read, self.routing) = Default::default();
+        self.routing.take();
     }
 
     /// Lays the lists one after another from slot 0, with these numbers of rows.

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex};
 
 use bbc_simd::internal::BLOCK_ROWS;
 use bbc_storage::internal::{
-    Access, FileState, Handle, Header, Image, Lock, Lookup, PAGE, Section, TextEntry, Texts, allocate,
-    folder_of, names, require_regular_file, reserve, resolve,
+    Access, FileState, Handle, Header, Image, InPlace, Lock, Lookup, PAGE, Section, TextEntry, Texts,
+    allocate, folder_of, names, require_regular_file, reserve, resolve,
 };
 
 use super::save::wait_for_lock;
@@ -103,6 +103,11 @@ impl Opened {
         Some(self.table(name, len)?).filter(|values| all_finite(values)).ok_or_else(|| misfit(name))
     }
 
+    /// A section that has been checked, without a copy.
+    pub(crate) fn in_place<T>(&self, name: &str) -> Result<InPlace<T>> {
+        Ok(InPlace::Stored(self.image.clone(), Access::Sequential, self.header().section(name)?.range()))
+    }
+
     pub(crate) fn settings(&self) -> Result<Settings> {
         let header = self.header();
         check_dim(header.dim as usize).map_err(Error::damaged)?;
@@ -147,7 +152,7 @@ impl Opened {
         {
             return Err(misfit(name));
         }
-        Ok(ranges.into_iter().map(|range| Lookup::Stored(self.image.clone(), range)).collect())
+        Ok(ranges.into_iter().map(|range| Lookup::stored(self.image.clone(), range)).collect())
     }
 
     /// The masks of the slots that hold a row, in segments with so many rows each.

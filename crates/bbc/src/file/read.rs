@@ -93,9 +93,11 @@ impl Opened {
         }
         let (dim, rotated_dim, sketch_bytes) =
             (space.settings.dim, space.rotated_dim(), space.codec.layout().block_bytes());
-        let centroids = self.floats(names::CENTROIDS, Some(records.len() * dim))?;
-        let rotated = self.floats(names::ROTATED_CENTROIDS, Some(records.len() * rotated_dim))?;
-        let sketches = self.table(names::SKETCHES, Some(records.len() * sketch_bytes))?;
+        self.floats(names::CENTROIDS, Some(records.len() * dim))?;
+        self.floats(names::ROTATED_CENTROIDS, Some(records.len() * rotated_dim))?;
+        self.table::<u8>(names::SKETCHES, Some(records.len() * sketch_bytes))?;
+        let centroids = self.in_place(names::CENTROIDS)?;
+        let (rotated, sketches) = (self.in_place(names::ROTATED_CENTROIDS)?, self.in_place(names::SKETCHES)?);
         let list = |record: &ListRecord| {
             let ListRecord {
                 own_table, centred_rows, changes, moments: [mean, deviation, radius, rest], ..
