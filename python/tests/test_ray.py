@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import signal
+import subprocess
+import sys
 import time
 
 import bbc
@@ -70,6 +72,10 @@ def test_ray_is_on_loopback_and_the_shards_are_even_and_on_both_nodes(index, fol
     assert len(nodes) == 2
     assert [len(bbc.Index.open(path)) for path in folder.glob("*/*")] == [15_000] * SHARDS
     assert (len(index), index.dim, index.metric, index.shards) == (60_000, 32, "l2", SHARDS)
+
+
+def test_an_actor_does_without_ray_data():
+    subprocess.run([sys.executable, "-c", "import sys, bbc.ray; sys.exit('ray.data' in sys.modules)"], check=True)
 
 
 def test_the_rule_that_deals_ids_is_fixed_and_blind_to_periods():

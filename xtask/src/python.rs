@@ -52,6 +52,8 @@ impl Environment {
         let inherited = env::var_os("PATH").unwrap_or_default();
         let path = env::join_paths(std::iter::once(self.scripts()).chain(env::split_paths(&inherited)));
         python.env("VIRTUAL_ENV", &self.folder).env("PATH", path.unwrap_or(inherited));
+        // pip compiles nothing here, so without the cache every process, and every worker of Ray, would compile its imports.
+        python.env_remove("PYTHONDONTWRITEBYTECODE");
         python
     }
 

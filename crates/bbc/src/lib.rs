@@ -1,7 +1,7 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
-// Each module imports only from those after it; `tests/layout.rs` holds them to that.
+// Each module imports only from those after it; `tests/index/layout.rs` holds them to that.
 #[doc(hidden)]
 pub mod internal;
 

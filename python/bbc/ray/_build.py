@@ -12,10 +12,9 @@ import functools
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from ray.data import Dataset
 
 from .. import _native
 from .._base import build_settings
@@ -25,6 +24,9 @@ from .._types import Metric, Quantizer, Store, StrPath, is_table
 from ._layout import Manifest, new_build_name, shard_file
 from ._staging import Batch, Stager, Staging
 from ._tasks import Wave
+
+if TYPE_CHECKING:
+    from ray.data import Dataset
 
 
 class Settings(NamedTuple):
@@ -72,6 +74,9 @@ def build_shards(
     progress: bool | None,
 ) -> None:
     """Writes the shards and then the manifest into `folder`, and removes the shards that they replace."""
+    # Every actor and task imports this module, and ray.data would add a second to each.
+    from ray.data import Dataset
+
     # Wrong settings should fail before any input is read.
     blank = settings.native().build_array(np.empty((0, 1), np.float32), None, None)
     if is_table(dataset) and not isinstance(dataset, Dataset):

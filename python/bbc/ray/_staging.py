@@ -7,12 +7,10 @@ import pickle
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import ray
-from ray.data import Dataset, TaskPoolStrategy
-from ray.data.block import Block, BlockAccessor
 
 from .. import _convert, _native
 from .._ids import id_array, is_text
@@ -20,6 +18,11 @@ from .._progress import Report
 from .._types import Floats, Ids, Numbers
 from ._layout import group_by_shard
 from ._tasks import Wave
+
+# The tasks that read files do without ray.data, which is slow to import.
+if TYPE_CHECKING:
+    from ray.data import Dataset
+    from ray.data.block import Block
 
 _BATCH_BYTES = 64 << 20
 
@@ -105,6 +108,8 @@ class Staging(NamedTuple):
 
         That step asks for no CPU: the Dataset's own stages may hold them all until their output is taken.
         """
+        from ray.data import TaskPoolStrategy
+
         tasks = TaskPoolStrategy(size=max(1, int(ray.cluster_resources().get("CPU", 1))))
         put_aside: Any = self._put_aside
         blocks = dataset.map_batches(put_aside, batch_size=None, batch_format=None, num_cpus=0, compute=tasks)
@@ -136,6 +141,8 @@ class Staging(NamedTuple):
         return stager.flush()
 
     def _put_aside(self, block: Block) -> dict[str, list[object]]:
+        from ray.data.block import BlockAccessor
+
         columns: Any = BlockAccessor.for_block(block)
         names, file = list(columns.column_names()), uuid.uuid4().hex
         wanted = [self.column] if self.id_column is None else [self.column, self.id_column]

@@ -1,12 +1,11 @@
 //! One matrix, saved by many tools, reads back the same; and damaged copies are refused.
 
-mod common;
-
 use std::fs;
 
 use bbc_io::ErrorKind::{Format, Io, Usage};
 use bbc_io::{MetricHint, ReadOptions, Role, VectorFiles, read_ids, read_text_ids};
-use common::*;
+
+use crate::common::*;
 
 const IDS: [i64; 6] = [-7, 0, 7, 14, 21, 28];
 

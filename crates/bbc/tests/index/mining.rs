@@ -1,15 +1,14 @@
 //! `mine`, exclusions for each query and batches of ranges, against brute force.
 
-mod common;
-
 use std::collections::{BTreeMap, HashSet};
 
 use approx::assert_relative_eq;
 use bbc::internal::{mined_depth, mined_from};
 use bbc::{BuildOptions, Exclusions, Metric, MineBy, MineOptions, RangeOptions, SearchOptions, Vectors};
-use common::{Model, build, embeddings};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+
+use crate::common::{Model, build, embeddings};
 
 const DIM: usize = 16;
 

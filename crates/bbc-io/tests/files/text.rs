@@ -1,10 +1,9 @@
 //! Text as people save it.
 
-mod common;
-
 use bbc_io::ErrorKind::{Format, Usage};
 use bbc_io::{ReadOptions, VectorFiles, read_ids};
-use common::*;
+
+use crate::common::*;
 
 const ROWS: [f32; 6] = [0.5, -1.5, 2.0, 3.25, 4.0, 5.5];
 

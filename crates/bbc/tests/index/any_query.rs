@@ -1,14 +1,13 @@
 //! The recall target and its estimate, on rows and queries that are drawn to be odd.
 
-mod common;
-
 use std::collections::HashSet;
 
 use bbc::{BuildOptions, Index, Metric, Quantizer, RangeOptions, SearchOptions, Vectors, WorkOptions};
-use common::{build, embeddings};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
+
+use crate::common::{build, embeddings};
 
 const ROWS: usize = 24_000;
 const QUERIES: usize = 100;

@@ -1,7 +1,5 @@
 //! Documents of many vectors, against brute force.
 
-mod common;
-
 use std::collections::{BTreeMap, HashSet};
 
 use approx::assert_abs_diff_eq;
@@ -9,11 +7,12 @@ use bbc::{
     AddOptions, BuildOptions, DocumentIndex, Documents, Error, Index, Metric, Neighbors, OpenOptions,
     Progress, SearchOptions, Store, WorkOptions,
 };
-use common::embeddings;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+
+use crate::common::embeddings;
 
 const DIM: usize = 24;
 

@@ -1,14 +1,13 @@
 //! Random adds, removes, saves, opens and filtered searches, against a plain list.
 
-mod common;
-
 use bbc::{
     AddOptions, BuildOptions, Error, Index, Metric, OpenOptions, Quantizer, SearchOptions, Store, Vectors,
     WorkOptions,
 };
-use common::{Model, build, embeddings};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+
+use crate::common::{Model, build, embeddings};
 
 const DIM: usize = 36;
 

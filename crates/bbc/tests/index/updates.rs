@@ -1,7 +1,5 @@
 //! Saving to the file that an index came from: what is written, and what every kind of interruption leaves.
 
-mod common;
-
 use std::fs;
 use std::io::{self, Cursor, Seek, SeekFrom, Write};
 use std::path::PathBuf;
@@ -11,10 +9,11 @@ use bbc::{
     WorkOptions,
 };
 use bbc_storage::internal::{Disk, FileState, Lock};
-use common::embeddings;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
+
+use crate::common::embeddings;
 
 const DIM: usize = 48;
 

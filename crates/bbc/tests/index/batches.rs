@@ -1,10 +1,9 @@
 //! A query's result is the same alone, in any batch, on any threads and with any working memory.
 
-mod common;
-
 use bbc::internal::{release_scratch, scratch_bytes, with_memory};
 use bbc::{AddOptions, BuildOptions, Index, Metric, RangeOptions, SearchOptions, Store, Vectors};
-use common::{build, embeddings};
+
+use crate::common::{build, embeddings};
 
 const DIM: usize = 40;
 

@@ -1,13 +1,12 @@
 //! Text ids stay with their rows through changes, saves and failures.
 
-mod common;
-
 use std::collections::BTreeMap;
 
 use bbc::{AddOptions, BuildOptions, Index, OpenOptions, SearchOptions, Vectors, WorkOptions};
-use common::{build, embeddings};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+
+use crate::common::{build, embeddings};
 
 const DIM: usize = 8;
 const ODD: [&str; 6] = ["", "7", "007", "a\0b", "é\t\n", "=1+1"];

@@ -1,13 +1,12 @@
 //! Result files.
 
-mod common;
-
 use std::{fs, io};
 
 use bbc_io::ErrorKind::{Io, Usage};
 use bbc_io::ResultColumns::{Ids, IdsAndScores};
 use bbc_io::{ReadOptions, ResultWriter, read_ids};
-use common::*;
+
+use crate::common::*;
 
 const EXTENSIONS: [&str; 6] = ["npy", "npz", "ivecs", "parquet", "csv", "TSV"];
 

@@ -1,13 +1,12 @@
 //! What searches promise, against brute force.
 
-mod common;
-
 use approx::assert_abs_diff_eq;
 use bbc::{
     BuildOptions, Error, Index, Method, Metric, Progress, Quantizer, RangeOptions, SearchOptions, Store,
     Vectors, WorkOptions,
 };
-use common::{MANY_QUERIES, Model, build, embeddings, min_recall};
+
+use crate::common::{MANY_QUERIES, Model, build, embeddings, min_recall};
 
 const DIM: usize = 40;
 const ROWS: usize = 8_000;

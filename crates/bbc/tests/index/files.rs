@@ -1,7 +1,5 @@
 //! The index file: builds into one, damage, other versions, and the samples of each format, which must always open.
 
-mod common;
-
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -10,7 +8,8 @@ use bbc::{
     AddOptions, BuildOptions, Error, Index, Metric, OpenOptions, Quantizer, SearchOptions, Stats, Store,
     Vectors, WorkOptions,
 };
-use common::{MANY_QUERIES, Model, build, embeddings, min_recall};
+
+use crate::common::{MANY_QUERIES, Model, build, embeddings, min_recall};
 
 const DIM: usize = 36;
 

@@ -1,7 +1,5 @@
 //! Duplicates, and mining with negatives or without repeats, against brute force.
 
-mod common;
-
 use std::collections::{BTreeMap, HashSet};
 
 use approx::assert_abs_diff_eq;
@@ -9,11 +7,12 @@ use bbc::{
     AddOptions, BuildOptions, DuplicateOptions, Error, Index, Metric, MineBy, MineOptions, Progress, Store,
     Vectors, WorkOptions,
 };
-use common::{Model, build, embeddings};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+
+use crate::common::{Model, build, embeddings};
 
 const DIM: usize = 16;
 
@@ -88,6 +87,20 @@ fn duplicates_reach_their_recall_on_any_threads() {
         assert!(truth.len() > 1_000 && recall >= 0.945, "{metric}: {recall} of {}", truth.len());
         assert_eq!(find(0.95, 3).into_parts(), found.into_parts());
     }
+}
+
+#[test]
+fn duplicates_that_are_too_few_to_sample_are_found_too() {
+    let (mut values, mut rng) = (embeddings(20_000, DIM, 1), StdRng::seed_from_u64(3));
+    let copies =
+        Vec::from_iter(values[..100 * DIM].iter().map(|value| value + rng.random_range(-0.03..0.03)));
+    values.extend(copies);
+    let index = build(&values, DIM, &BuildOptions::new());
+    let find =
+        |recall| index.duplicates(&DuplicateOptions::within(0.02).recall(recall)).unwrap().into_parts().0;
+    let (truth, found) = (find(1.0), find(0.95));
+    assert!((100..130).contains(&truth.len()), "{}", truth.len());
+    assert!(found.iter().filter(|id| truth.contains(id)).count() * 100 >= 95 * truth.len(), "{found:?}");
 }
 
 #[test]

@@ -1,10 +1,9 @@
 //! Several files as one set, read in chunks.
 
-mod common;
-
 use bbc_io::ErrorKind::{Format, Usage};
 use bbc_io::{ReadOptions, VectorFiles};
-use common::*;
+
+use crate::common::*;
 
 fn fbin(dim: u32, values: &[f32]) -> Vec<u8> {
     big_ann(values.len() as u32 / dim, dim, &bytes(values))

@@ -1,8 +1,5 @@
 //! Fixtures and scratch files for the tests.
 
-// Each test program uses its own part of this.
-#![allow(dead_code)]
-
 use std::fs;
 use std::path::{Path, PathBuf};
 

@@ -1,7 +1,5 @@
 //! Builds from vector files.
 
-#![cfg(feature = "files")]
-
 use std::fs;
 
 use bbc::{BuildOptions, Error, FileSource, Index};

@@ -1,7 +1,5 @@
 //! Seeded data, and a brute force in doubles to hold results against.
 
-#![allow(dead_code, unreachable_pub, reason = "each test file uses a part")]
-
 use std::collections::{BTreeMap, HashSet};
 
 use approx::{abs_diff_eq, assert_abs_diff_eq};
@@ -11,15 +9,15 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
 /// Recalls that deviate by 0.02 have a mean that is good to 0.0014 over this many queries.
-pub const MANY_QUERIES: usize = 200;
+pub(crate) const MANY_QUERIES: usize = 200;
 
 /// The lowest mean recall that the documentation allows, without a filter or changes.
-pub fn min_recall(target: f64, k: usize) -> f64 {
+pub(crate) fn min_recall(target: f64, k: usize) -> f64 {
     target - if k >= 1000 { 0.005 } else { 0.02 }
 }
 
 /// Overlapping clusters with a falling spectrum. All seeds share the clusters.
-pub fn embeddings(rows: usize, dim: usize, seed: u64) -> Vec<f32> {
+pub(crate) fn embeddings(rows: usize, dim: usize, seed: u64) -> Vec<f32> {
     let mut rng = StdRng::seed_from_u64(u64::MAX);
     let centres: Vec<f32> = (0..20 * dim).map(|_| rng.sample(StandardNormal)).collect();
     let (mut rng, mut values) = (StdRng::seed_from_u64(seed), Vec::new());
@@ -33,24 +31,24 @@ pub fn embeddings(rows: usize, dim: usize, seed: u64) -> Vec<f32> {
     values
 }
 
-pub fn build(values: &[f32], dim: usize, options: &BuildOptions) -> Index {
+pub(crate) fn build(values: &[f32], dim: usize, options: &BuildOptions) -> Index {
     Index::build(&Vectors::new(values, dim).unwrap(), options).unwrap()
 }
 
 /// The plain list of rows that an index should behave like.
 #[derive(Clone)]
-pub struct Model {
-    pub metric: Metric,
-    pub rows: BTreeMap<i64, Vec<f32>>,
+pub(crate) struct Model {
+    pub(crate) metric: Metric,
+    pub(crate) rows: BTreeMap<i64, Vec<f32>>,
 }
 
 impl Model {
-    pub fn new(values: &[f32], dim: usize, metric: Metric) -> Self {
+    pub(crate) fn new(values: &[f32], dim: usize, metric: Metric) -> Self {
         Self { metric, rows: (0..).zip(values.chunks(dim).map(<[f32]>::to_vec)).collect() }
     }
 
     /// The score, negated unless it is a distance.
-    pub fn cost(&self, query: &[f32], id: i64) -> f64 {
+    pub(crate) fn cost(&self, query: &[f32], id: i64) -> f64 {
         self.cost_of_row(query, &self.rows[&id])
     }
 
@@ -84,7 +82,7 @@ impl Model {
     }
 
     /// Checks the promises of a scored and of an ids-only search, and returns the lower of their mean recalls.
-    pub fn check(&self, index: &Index, queries: &[f32], k: usize, options: &SearchOptions) -> f64 {
+    pub(crate) fn check(&self, index: &Index, queries: &[f32], k: usize, options: &SearchOptions) -> f64 {
         let (mut scored, mut ids_only) = (0.0, 0.0);
         for query in queries.chunks(index.dim()) {
             let found = index.search(query, options).unwrap();
