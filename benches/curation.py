@@ -133,6 +133,14 @@ def copies(data: Any, _: Build) -> Rows:
         yield {"Copies of one row": f"{count:,}", "Seconds": figure(took), "Dropped": f"{len(found.ids):,}"}
 
 
+def clean(data: Any, _: Build) -> Rows:
+    """A bound that next to no pair is within, as in a set that has been cleaned before."""
+    index = cosine_index(data)
+    dropped = index.duplicates(0.999).ids
+    took, found = timed(partial(index.duplicates, 0.999, deny=dropped, threads=1))
+    yield {"Seconds": figure(took), "Dropped": f"{len(found.ids):,}"}
+
+
 def mining_options(data: Any, _: Build) -> Rows:
     """Seconds, and the time over that of plain mining. The negatives are random rows."""
     index, rng = cosine_index(data), np.random.default_rng(0)

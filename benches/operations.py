@@ -14,7 +14,7 @@ from typing import Any
 
 import faiss
 import numpy as np
-from curation import copies, duplicates, duplicates_of_peers, mining_options
+from curation import clean, copies, duplicates, duplicates_of_peers, mining_options
 from filters import filters, filters_beside_faiss
 from gauges import Build, in_turns, megabytes, reset_peak, seconds, timed
 from queries import K, one_by_one, own_recall, singly
@@ -171,6 +171,7 @@ MEASUREMENTS: dict[str, Callable[[Any, Build], Rows]] = {
     "mine-options": mining_options,
     "duplicates": duplicates,
     "duplicates-peers": duplicates_of_peers,
+    "duplicates-clean": clean,
     "copies": copies,
     "build": building,
     "lists": list_counts,

@@ -2,9 +2,11 @@
 //!
 //! The sampled rows cross ever more of their nearest borders, until the outer ones have next to no hits. Each looks for its earliest
 //! duplicate, which is the likeliest to be kept. What it took to reach those *hits* gives the reach, as an order statistic.
+//! Where duplicates are too rare to be sampled, the pairs within a wider bound stand in for them: those lie no closer together.
 
 use bbc_collector::internal::ordered;
 use bbc_ivf::internal::{ListId, Reach};
+use bbc_storage::internal::Slot;
 
 use super::join::{Earliest, Joiner, Visit};
 use super::rows::Rows;
@@ -20,17 +22,29 @@ const ENOUGH_MISSES: f64 = 8.0;
 const FIRST_LISTS: usize = 16;
 /// The outer half of the lists may hold this share of the budget. As much is set aside for those beyond, and for the panels.
 const SMALL_SHARE: f64 = 0.2;
+/// A wider bound is chosen from at most so many rows of a list, which keeps an overfull one from taking long.
+const MAX_COMPARED_ROWS: usize = 4096;
 
 /// The reach that misses this share of the duplicates among the places from `first` on.
 pub(super) fn measure(joiner: &mut Joiner<'_>, first: usize, misses: f64) -> Result<Reach> {
     if misses == 0.0 {
         return Ok(Reach::ALL);
     }
-    let (rows, mut hits, mut last_stride) = (u64::from(joiner.rows.len()) - first as u64, Vec::new(), 0);
-    for stride in STRIDES.map(|stride| stride.min(rows / MIN_SAMPLE).max(1)) {
-        if (hits.len() as f64) * misses < ENOUGH_MISSES && stride != last_stride {
-            (hits, last_stride) = (sample(joiner, first as u32, stride, misses)?, stride);
-        }
+    let (rows, first) = (u64::from(joiner.rows.len()) - first as u64, first as u32);
+    let [wide, close] = STRIDES.map(|stride| stride.min(rows / MIN_SAMPLE).max(1));
+    let enough = (ENOUGH_MISSES / misses).ceil() as usize;
+    let mut hits = sample(joiner, first, wide, misses)?;
+    if hits.len() < enough && close < wide {
+        hits = sample(joiner, first, close, misses)?;
+    }
+    // A sample of all rows has cost as much as the join will.
+    if hits.len() < enough
+        && close > 1
+        && let Some(wider) = radius_for(joiner, (first, close), enough)?
+    {
+        let radius = std::mem::replace(&mut joiner.radius, wider);
+        hits = sample(joiner, first, close, misses)?;
+        joiner.radius = radius;
     }
     // No pair crosses a gap that is wider than its distance.
     let gap = match joiner.rows.data.space.settings.metric {
@@ -38,7 +52,32 @@ pub(super) fn measure(joiner: &mut Joiner<'_>, first: usize, misses: f64) -> Res
         Metric::Cosine => (2.0 + 2.0 * joiner.radius).sqrt(),
         _ => f32::INFINITY,
     };
-    Ok(reach_of(&mut hits, misses).unwrap_or(Reach { gap, ..Reach::ALL }))
+    let reach = reach_of(&mut hits, misses).unwrap_or(Reach::ALL);
+    Ok(Reach { gap: reach.gap.min(gap), ..reach })
+}
+
+fn is_drawn(place: u32, stride: u64) -> bool {
+    scatter(place.into()) <= u64::MAX / stride
+}
+
+/// The radius within which so many of the sampled rows have an earlier row of their own list.
+fn radius_for(joiner: &Joiner<'_>, (first, stride): (u32, u64), hits: usize) -> Result<Option<f32>> {
+    let (rows, data) = (&joiner.rows, joiner.rows.data);
+    let [mut nearest, mut vector, mut costs] = [(); 3].map(|()| Vec::new());
+    for list in data.lists.ids() {
+        let places = rows.of_list(list, &(0..rows.len()));
+        let slots = rows.slots_of(places);
+        for at in (1..places.len()).filter(|&at| places[at] >= first && is_drawn(places[at], stride)) {
+            let earlier = Slot::numbers(&slots[..at.min(MAX_COMPARED_ROWS)]);
+            costs.resize(earlier.len(), 0.0);
+            data.read_as_queries(&slots[at..=at], &mut vector);
+            data.write_costs(&vector, earlier, &mut costs);
+            nearest.push(costs.iter().copied().fold(f32::INFINITY, f32::min));
+            joiner.progress.check()?;
+        }
+    }
+    Ok((hits < nearest.len())
+        .then(|| nearest.select_nth_unstable_by(hits, f32::total_cmp).1.max(joiner.radius)))
 }
 
 /// `None` if the hits are too few to tell.
@@ -57,7 +96,7 @@ fn reach_of(hits: &mut [Reach], misses: f64) -> Option<Reach> {
 /// The reach of each hit among one place in `stride`.
 fn sample(joiner: &Joiner<'_>, first: u32, stride: u64, misses: f64) -> Result<Vec<Reach>> {
     let (rows, data, window) = (&joiner.rows, joiner.rows.data, first..joiner.rows.len());
-    let is_drawn = |&place: &u32| scatter(place.into()) <= u64::MAX / stride;
+    let is_drawn = |&place: &u32| is_drawn(place, stride);
     let (drawn, earliest) =
         (Vec::from_iter(window.clone().filter(is_drawn)), Earliest(&joiner.originals, |_| true));
     // Under inner products, long rows can be duplicates wherever their centroid lies.
