@@ -145,6 +145,15 @@ SECTIONS: dict[str, Callable[[Bench], Tables]] = {
     "shards": lambda bench: {"shards": bench.run("ray_shards.py", bench.data / "sift")},
     "paper": paper,
 }
+# The data sets of those sections that do not just read `tokens`.
+DATA_SETS = {
+    "peers": ["tokens", "floats"],
+    "recall": ["tokens", "sentences", "floats"],
+    "documents": ["passages"],
+    "python": [],
+    "shards": ["sift"],
+    "paper": ["tokens", "sift"],
+}
 PERFORMANCE = "docs/performance.md"
 PAGES = {"headline": "README.md", "claims": "docs/paper.md"}
 
@@ -181,9 +190,14 @@ def main() -> None:
     args = parser.parse_intermixed_args()
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"there is no section {min(unknown)}: choose from {', '.join(SECTIONS)}")
+    sections = args.sections or list(SECTIONS)
+    needed = {name for section in sections for name in DATA_SETS.get(section, ["tokens"])}
+    if missing := sorted(name for name in needed if not (args.data / name).is_dir()):
+        parser.error(f"{args.data} lacks {', '.join(missing)}: docs/datasets.md says how to make them")
+    args.data.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=args.data) as indexes:
         bench = Bench(args.data, args.documents_python, Path(indexes))
-        for section in args.sections or SECTIONS:
+        for section in sections:
             for name, rows in SECTIONS[section](bench).items():
                 write(name, markdown(rows))
             note_machine(section)

@@ -36,9 +36,6 @@ pub(crate) fn compare_documents(args: &[&str]) -> Result<()> {
 
 /// Measures the figures of the manual, or those of some sections, and writes them into it.
 pub(crate) fn report(sections: &[&str]) -> Result<()> {
-    for name in ["tokens", "sentences", "floats", "sift", "passages"] {
-        dataset::locate(name)?;
-    }
     let tools =
         with_checkout("compare", &[PEERS, &["lorann", "matplotlib", "pyarrow", "ray[data]"]].concat())?;
     let mut report = tools.python();
