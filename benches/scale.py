@@ -3,7 +3,6 @@
 import itertools
 import os
 import resource
-import statistics
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -50,35 +49,39 @@ def scaling(data: Any, _: Build) -> Rows:
 
 
 def small_calls(data: Any, _: Build) -> Rows:
-    """Milliseconds of opening a file and making one small call."""
+    """Milliseconds of opening a file and making one small call. The two sizes take turns."""
     import bbc
 
     dim, rng = 16, np.random.default_rng(0)
     fresh = itertools.count(-10, -10)
 
-    def times(path: Path, query: Any, name: Callable[[int], Any]) -> Row:
-        def add(index: Any) -> None:
-            first = next(fresh)
+    def calls(name: Callable[[int], Any], query: Any) -> dict[str, Callable[[Path], object]]:
+        def add(path: Path) -> None:
+            index, first = bbc.Index.open(path), next(fresh)
             index.add(rng.standard_normal((10, dim)), [name(first + row) for row in range(10)], threads=1)
             index.save(path)
 
-        def run(call: Callable[[Any], object]) -> float:
-            return seconds(lambda: call(bbc.Index.open(path)))
-
-        calls: dict[str, Callable[[Any], object]] = {
-            "One `get`": lambda index: index.get([name(77)]),
-            "A search with `deny`": lambda index: index.search(query, K, deny=[name(77)], threads=1),
+        return {
+            "One `get`": lambda path: bbc.Index.open(path).get([name(77)]),
+            "A search": lambda path: bbc.Index.open(path).search(query, K, threads=1),
+            "A search with `deny`": lambda path: bbc.Index.open(path).search(query, K, deny=[name(77)], threads=1),
             "Adding and saving ten rows": add,
         }
-        return {what: figure(1000 * statistics.median(map(run, [call] * 15))) for what, call in calls.items()}
 
     kinds: dict[str, Callable[[int], Any]] = {"Integer": lambda row: 13 * row, "Text": "doc/{}".format}
     with tempfile.TemporaryDirectory(dir=data.cached("")) as folder:
-        source, path = Path(folder) / "base.npy", Path(folder) / "index.bbc"
-        for (kind, name), rows in itertools.product(kinds.items(), (2_000_000, 20_000_000)):
-            generate(source, (rows, dim), np.float32, 2)
-            bbc.Index.build_file(source, path, ids=[*map(name, range(rows))])
-            yield {"Ids": kind, "Rows": f"{rows:,}"} | times(path, np.load(source, mmap_mode="r")[0], name)
+        source = Path(folder) / "base.npy"
+        paths = {rows: Path(folder) / f"{rows}.bbc" for rows in (2_000_000, 20_000_000)}
+        for kind, name in kinds.items():
+            for rows, path in paths.items():
+                generate(source, (rows, dim), np.float32, 2)
+                bbc.Index.build_file(source, path, ids=[*map(name, range(rows))])
+            table: list[Row] = [{"Ids": kind, "Rows": f"{rows:,}"} for rows in paths]
+            for what, call in calls(name, np.array(np.load(source, mmap_mode="r")[0])).items():
+                turns = [[seconds(partial(call, path)) for path in paths.values()] for _ in range(15)]
+                for row, took in zip(table, np.median(turns, axis=0), strict=True):
+                    row[what] = figure(1000 * took)
+            yield from table
 
 
 def uncached(path: Path, queries: Any, k: int) -> tuple[float, float]:
