@@ -1,6 +1,6 @@
 """Curates real text from a few sentences, with the embedding model all-MiniLM-L6-v2 (Apache-2.0).
 
-    pip install onnxruntime tokenizers huggingface_hub pyarrow
+    pip install onnxruntime 'tokenizers<1' huggingface_hub pyarrow
     python mine_text.py --seeds "Open a network connection." "Send a request to a server."
 
 The corpus is the docstrings of Python's standard library, so only the model is downloaded. Each is
