@@ -38,8 +38,8 @@ pub mod internal {
     pub use crate::lock::Lock;
     pub use crate::lookup::{Lookup, hash_of_id, hash_of_text};
     pub use crate::memory::{
-        Access, Image, PAGE, allocate, check_room, copied, prefer_huge_pages, reserve, return_free_memory,
-        spill_file, zeroed,
+        Access, Image, PAGE, allocate, check_room, copied, prefault, prefer_huge_pages, reserve,
+        return_free_memory, spill_file, zeroed,
     };
     pub use crate::pager::Pager;
     pub use crate::replace::{Replacement, folder_of, require_regular_file, resolve};

@@ -158,6 +158,24 @@ pub fn prefer_huge_pages<T>(values: &Vec<T>) {
     let _ = bytes;
 }
 
+/// Asks for the pages under `values`, which are about to be written. One call for all takes half the time of a fault for each.
+pub fn prefault<T>(values: &mut [T]) {
+    /// Less is likely to be in use already, and not worth a system call.
+    #[cfg(target_os = "linux")]
+    const MIN_BYTES: usize = 4 * PAGE;
+    let start = values.as_mut_ptr().cast::<u8>();
+    let bytes = size_of_val(values);
+    #[cfg(target_os = "linux")]
+    if bytes >= MIN_BYTES {
+        let before = start.addr() % rustix::param::page_size();
+        // SAFETY: each page holds some of `values`, and this advice changes no byte. Kernels before 5.14 refuse it.
+        unsafe {
+            libc::madvise(start.wrapping_sub(before).cast(), before + bytes, libc::MADV_POPULATE_WRITE)
+        };
+    }
+    let _ = (start, bytes);
+}
+
 /// Room for `more` values, or an error in place of an abort.
 pub fn reserve<T>(values: &mut Vec<T>, more: usize) -> Result<()> {
     let bytes = (values.len() as u128 + more as u128) * size_of::<T>() as u128;

@@ -232,6 +232,7 @@ impl Lists {
         &self.rotated
     }
 
+    #[inline]
     pub(crate) fn centre(&self, list: ListId) -> Centre<'_> {
         Centre {
             values: &self.rotated[list.index() * self.rotated_dim..][..self.rotated_dim],

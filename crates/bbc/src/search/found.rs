@@ -2,7 +2,7 @@
 
 use bbc_collector::internal::Kept;
 use bbc_simd::internal::Measure;
-use bbc_storage::internal::{Column, Slot, zeroed};
+use bbc_storage::internal::{Column, Slot, prefault, zeroed};
 
 use super::order::{Orderer, write_in_order};
 use super::plan::Output;
@@ -66,6 +66,8 @@ impl Found {
     ) -> Result<()> {
         let (Self { certain, scored, threads, orderers }, data, k) = (self, request.data, ids.len());
         let (stored_ids, settings) = (data.rows.ids(), data.space.settings);
+        prefault(scores);
+        prefault(ids);
         for slots in [&*certain, &scored.labels] {
             data.rows.fetch(Column::Ids, slots);
         }

@@ -11,12 +11,14 @@ use std::ops::Range;
 use bbc_collector::internal::Kept;
 use bbc_ivf::internal::ListId;
 use bbc_simd::internal::{Labels, prefetch};
-use bbc_storage::internal::{prefer_huge_pages, reserve};
+use bbc_storage::internal::{prefault, prefer_huge_pages, reserve};
 
 use crate::api::Result;
 
 /// The spans by which gathering prefetches ahead: about as many as one core can have on their way from memory.
 const SPANS_AHEAD: usize = 8;
+/// Fresh pages are asked for so many rows ahead. They are then still in the L2 cache when they are written.
+const PREFAULTED_ROWS: usize = 16 << 10;
 
 /// The candidates of one query in one list.
 #[derive(Clone, Copy, Debug)]
@@ -58,6 +60,8 @@ pub(super) struct Log {
     pub(super) entries: Vec<Entry>,
     /// Costs, labelled with their slots.
     pub(super) rows: Kept,
+    /// The rows that have had pages.
+    paged: usize,
 }
 
 impl Log {
@@ -95,6 +99,13 @@ impl Log {
     ) -> Result<()> {
         let start = self.rows.count();
         self.make_room(slots.len())?;
+        if start >= self.paged {
+            let Kept { scores, labels, .. } = &mut self.rows;
+            let more = PREFAULTED_ROWS.min(scores.capacity().min(labels.capacity()) - start);
+            prefault(&mut scores.spare_capacity_mut()[..more]);
+            prefault(&mut labels.spare_capacity_mut()[..more]);
+            self.paged = start + more;
+        }
         reserve(&mut self.entries, 1)?;
         self.rows.offer(costs, Labels::Each(slots), 1.0, cap);
         let len = (self.rows.count() - start) as u32;

@@ -97,7 +97,7 @@ impl Routing {
             let first = forecasts.lists.len();
             forecasts.floor = floor;
             if fixed.is_empty() {
-                let known = forecasts.bases.iter().copied().fold(f32::NEG_INFINITY, f32::max);
+                let known = forecasts.farthest;
                 let farthest = if takes_all { None } else { selector.kth_smallest(costs, count) };
                 let farthest = farthest.filter(|&cost| cost > known).unwrap_or(f32::MAX).min(f32::MAX);
                 near_costs.clear();
@@ -107,11 +107,11 @@ impl Routing {
                 let new = (&mut forecasts.bases, &mut forecasts.lists);
                 keep_at_most(query.simd, (near_costs, Labels::Each(near_lists)), -1.0, -known.next_up(), new);
                 forecasts.bases[first..].iter_mut().for_each(|cost| *cost = -*cost);
-                forecasts.is_complete = farthest == f32::MAX;
+                forecasts.farthest = farthest;
             } else {
                 forecasts.lists.extend(fixed.iter().map(|list| list.0));
                 forecasts.bases.extend(fixed.iter().map(|list| costs[list.index()]));
-                forecasts.is_complete = true;
+                forecasts.farthest = f32::MAX;
             }
             let Forecasts { lists: numbers, bases, rows, means, inv_std, .. } = forecasts;
             rows.extend(numbers[first..].iter().map(|&list| request.eligible.counts()[list as usize] as f32));

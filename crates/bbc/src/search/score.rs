@@ -40,7 +40,7 @@ pub(super) struct Scorer {
 impl Scorer {
     /// Replaces the costs that each query [`Doubts`] by exact ones, and the higher ones by NaN.
     pub(super) fn score(&mut self, request: &Request<'_>, queries: &[Query], log: &mut Log) -> Result<()> {
-        let (data, Log { entries, rows }) = (request.data, log);
+        let (data, Log { entries, rows, .. }) = (request.data, log);
         let window = WINDOW_BYTES.div_ceil(data.rows.widths().of(Column::Vectors));
         let pager = data.rows.pager(Column::Vectors).filter(|_| rows.count() > 0);
         let mut read_ahead = ReadAhead::new(pager, entries.len(), |entry, at| {

@@ -184,7 +184,7 @@ impl Pilot {
             self.take_promising(&mut more);
         } else {
             let rows = (FIRST_ROWS * self.expected.max(MIN_DEPTH)).max(GROWTH * self.ranking.searched_rows());
-            while !self.ranking.forecasts.is_complete && self.ranking.rows_left() < rows {
+            while !self.ranking.forecasts.is_complete() && self.ranking.rows_left() < rows {
                 self.ranking.extend(2 * self.ranking.forecasts.lists.len(), &mut more);
             }
             self.ranking.take_nearest(rows);

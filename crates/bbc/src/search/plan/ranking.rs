@@ -5,9 +5,10 @@
 //! more neighbours than a narrow one nearby. The share of a list's rows that are hits falls about exponentially with its score.
 //! How fast differs from data to data and from query to query, so that is measured on the lists that have been searched.
 
+use bbc_collector::internal::{from_ordered, ordered};
 use bbc_ivf::internal::ListId;
 use bbc_simd::Simd;
-use bbc_simd::internal::{finite, vectorize};
+use bbc_simd::internal::{Labels, finite, keep_at_most, vectorize};
 
 use super::Probe;
 use super::weighted::{Weighted, bisect, rough_exp};
@@ -31,24 +32,28 @@ pub(in crate::search) struct Forecasts {
     pub(in crate::search) lists: Vec<u32>,
     /// The cost of the centroid.
     pub(in crate::search) bases: Vec<f32>,
-    /// The eligible rows; none once the list has been searched.
+    /// The eligible rows.
     pub(in crate::search) rows: Vec<f32>,
     /// The mean of their costs, and one over their standard deviation.
     pub(in crate::search) means: Vec<f32>,
     pub(in crate::search) inv_std: Vec<f32>,
     /// The lowest cost that there can be, if costs are a constant away from squared distances.
     pub(in crate::search) floor: Option<f32>,
-    /// Whether no other list can be probed.
-    pub(in crate::search) is_complete: bool,
+    /// The centroids of all other lists cost more than this. At `f32::MAX`, none of those can be probed.
+    pub(in crate::search) farthest: f32,
 }
 
 impl Forecasts {
-    pub(in crate::search) fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
         self.lists.clear();
         [&mut self.bases, &mut self.rows, &mut self.means, &mut self.inv_std]
             .into_iter()
             .for_each(Vec::clear);
-        self.is_complete = false;
+        self.farthest = f32::NEG_INFINITY;
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.farthest == f32::MAX
     }
 }
 
@@ -93,27 +98,33 @@ pub(in crate::search) struct Ranking {
     searched_scores: Vec<f32>,
     /// The farther half of the forecasts has centroids that cost more than this.
     middle: f32,
-    /// The scores of all lists with forecasts, and the hits that those which have not been searched are expected to hold.
+    /// For all lists with forecasts: the rows that have not been searched, the scores, and the hits that are expected among
+    /// all rows and among those.
+    left: Vec<f32>,
     scores: Vec<f32>,
+    all_hits: Vec<f32>,
     hits: Vec<f32>,
+    taken: (Vec<f32>, Vec<u32>),
 }
 
 impl Ranking {
     /// Takes all lists as not searched.
     pub(super) fn restart(&mut self) {
-        for (place, rows) in self.searched.drain(..).zip(self.searched_rows.drain(..)) {
-            self.forecasts.rows[place as usize] = rows;
-        }
+        self.searched.clear();
+        self.searched_rows.clear();
+        self.left.clone_from(&self.forecasts.rows);
     }
 
     /// Has `more` extend the forecasts to so many lists.
     pub(super) fn extend(&mut self, count: usize, more: &mut impl FnMut(usize, &mut Forecasts)) {
-        let first = self.forecasts.lists.len();
+        let (first, farthest) = (self.forecasts.lists.len(), self.forecasts.farthest);
         more(count, &mut self.forecasts);
         let Forecasts { bases, inv_std, rows, .. } = &mut self.forecasts;
+        self.left.truncate(first);
+        self.left.extend_from_slice(&rows[first..]);
         self.middle = match first {
             0 => Weighted(bases, rows).bound(Weighted(bases, rows).sum(|_| 0.5), SLACK).unwrap_or(0.0),
-            _ => bases[..first].iter().copied().fold(f32::MIN, f32::max),
+            _ => farthest,
         };
         // A sketch is noisy, so its deviation is drawn a quarter of the way to the typical one, in logarithms.
         let (inv_std, rows) = (&mut inv_std[first..], &rows[first..]);
@@ -141,11 +152,11 @@ impl Ranking {
     }
 
     pub(super) fn searched_rows(&self) -> f32 {
-        self.searched_rows.iter().sum()
+        total(&self.searched_rows)
     }
 
     pub(super) fn rows_left(&self) -> f32 {
-        Weighted(&self.forecasts.rows, &self.forecasts.rows).sum(|_| 1.0)
+        total(&self.left)
     }
 
     /// The score of each searched list at this threshold.
@@ -161,7 +172,8 @@ impl Ranking {
     /// values and about `weight` each. Also returns those of the outer half of the searched rows.
     pub(super) fn measure(&self, hits: Weighted<'_>, weight: f32) -> (Decay, f32) {
         let lists = Weighted(&self.searched_scores, &self.searched_rows);
-        let origin = self.searched_scores.iter().copied().fold(f32::MAX, f32::min).max(0.0);
+        let origin =
+            self.searched_scores.iter().map(|&score| ordered(score)).min().map_or(0.0, from_ordered).max(0.0);
         let (depth, found) = (|score: f32| score.max(origin) - origin, hits.sum(|_| 1.0).max(weight));
         // The slope at which the forecast hits have the mean score of the real ones.
         let real = hits.sum(depth) / found;
@@ -183,38 +195,31 @@ impl Ranking {
 
     /// Scores all lists at this threshold, and forecasts the hits of those that have not been searched: `at_least` so many.
     pub(super) fn forecast(&mut self, threshold: f32, decay: Decay, at_least: f32) -> Unseen {
-        let Self {
-            forecasts: Forecasts { bases, rows, means, inv_std, floor, is_complete, .. },
-            scores,
-            hits,
-            middle,
-            ..
-        } = self;
-        [&mut *scores, hits].into_iter().for_each(|column| column.resize(rows.len(), 0.0));
+        let at_least = at_least * (self.rows_left() / self.searched_rows()).min(1.0);
+        let Self { forecasts, left, scores, all_hits, hits, middle, .. } = self;
+        let (len, floor) = (left.len(), forecasts.floor);
+        let [scores, all_hits, hits] = [scores, all_hits, hits].map(|column| {
+            column.resize(len, 0.0);
+            &mut column[..len]
+        });
+        let [means, inv_std, rows, left] =
+            [&forecasts.means, &forecasts.inv_std, &forecasts.rows, left].map(|column| &column[..len]);
         vectorize(
             Simd::default(),
             #[inline(always)]
             || {
-                for ((((score, hits), mean), inv_std), rows) in
-                    scores.iter_mut().zip(&mut *hits).zip(&*means).zip(&*inv_std).zip(&*rows)
-                {
-                    *score = self::score(*mean, *inv_std, threshold, *floor);
-                    *hits = finite(rows * decay.rate(*score));
+                for at in 0..len {
+                    scores[at] = score(means[at], inv_std[at], threshold, floor);
+                    let rate = decay.rate(scores[at]);
+                    (all_hits[at], hits[at]) = (finite(rows[at] * rate), finite(left[at] * rate));
                 }
             },
         );
-        let near = Weighted(bases, hits).sum(|_| 1.0);
-        let is_far = |base: f32| f32::from(base > *middle);
-        let searched = self.searched.iter().zip(&self.searched_rows);
-        let far = Weighted(bases, hits).sum(is_far)
-            + searched
-                .map(|(&at, rows)| is_far(bases[at as usize]) * rows * decay.rate(scores[at as usize]))
-                .sum::<f32>();
-        let at_least =
-            at_least * (Weighted(rows, rows).sum(|_| 1.0) / self.searched_rows.iter().sum::<f32>()).min(1.0);
+        let (near, far) =
+            (total(hits), Weighted(&forecasts.bases, all_hits).sum(|base| f32::from(base > *middle)));
         Unseen {
             near: if near > 0.0 { near.max(at_least) } else { 0.0 },
-            far: if *is_complete { 0.0 } else { far },
+            far: if forecasts.is_complete() { 0.0 } else { far },
         }
     }
 
@@ -234,7 +239,7 @@ impl Ranking {
     /// Searches the lists of the lowest scores, until they hold so many `rows` or this `share` of the forecast hits.
     pub(super) fn take(&mut self, rows: f32, share: f32) {
         let mut last =
-            Weighted(&self.scores, &self.forecasts.rows).bound(rows.max(1.0), SLACK).unwrap_or(f32::INFINITY);
+            Weighted(&self.scores, &self.left).bound(rows.max(1.0), SLACK).unwrap_or(f32::INFINITY);
         if share < 1.0 {
             let hits = Weighted(&self.scores, &self.hits);
             let (wanted, slack) =
@@ -243,16 +248,20 @@ impl Ranking {
                 last = last.min(hits.bound(wanted, slack).unwrap_or(last));
             }
         }
-        let (mut len, rows) = (self.searched.len(), &mut self.forecasts.rows);
-        self.searched.resize(rows.len() + 1, 0);
-        for ((place, &score), &rows) in (0..).zip(&self.scores).zip(&*rows) {
-            self.searched[len] = place;
-            len += usize::from((score <= last) & (rows > 0.0));
+        for (score, &rows) in self.scores.iter_mut().zip(&self.left) {
+            *score = if rows > 0.0 { *score } else { f32::NAN };
         }
-        self.searched.truncate(len);
-        let new = &self.searched[self.searched_rows.len()..];
-        self.searched_rows.extend(new.iter().map(|&place| std::mem::take(&mut rows[place as usize])));
+        let (scores, places) = &mut self.taken;
+        scores.clear();
+        places.clear();
+        keep_at_most(Simd::default(), (&self.scores, Labels::From(0)), 1.0, last, (scores, places));
+        self.searched.extend_from_slice(places);
+        self.searched_rows.extend(places.iter().map(|&place| std::mem::take(&mut self.left[place as usize])));
     }
+}
+
+fn total(values: &[f32]) -> f32 {
+    Weighted(values, values).sum(|_| 1.0)
 }
 
 #[cfg(test)]

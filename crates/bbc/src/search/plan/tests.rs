@@ -57,7 +57,7 @@ fn forecast(count: usize, forecasts: &mut Forecasts) {
         forecasts.rows.push(LIST_ROWS as f32);
         forecasts.inv_std.push(1.0);
     }
-    forecasts.is_complete = count >= LISTS;
+    forecasts.farthest = if count >= LISTS { f32::MAX } else { mean_of(count - 1) };
 }
 
 /// The plan, and the slots of the candidates that it leads to.
