@@ -160,20 +160,18 @@ pub fn prefer_huge_pages<T>(values: &Vec<T>) {
 
 /// Asks for the pages under `values`, which are about to be written. One call for all takes half the time of a fault for each.
 pub fn prefault<T>(values: &mut [T]) {
-    /// Less is likely to be in use already, and not worth a system call.
-    #[cfg(target_os = "linux")]
+    /// Less is likely to have pages already, and is not worth a system call.
     const MIN_BYTES: usize = 4 * PAGE;
-    let start = values.as_mut_ptr().cast::<u8>();
-    let bytes = size_of_val(values);
-    #[cfg(target_os = "linux")]
-    if bytes >= MIN_BYTES {
-        let before = start.addr() % rustix::param::page_size();
-        // SAFETY: each page holds some of `values`, and this advice changes no byte. Kernels before 5.14 refuse it.
-        unsafe {
-            libc::madvise(start.wrapping_sub(before).cast(), before + bytes, libc::MADV_POPULATE_WRITE)
-        };
+    if size_of_val(values) >= MIN_BYTES {
+        #[cfg(target_os = "linux")]
+        {
+            let before = values.as_ptr().addr() % rustix::param::page_size();
+            let (start, bytes) =
+                (values.as_mut_ptr().wrapping_byte_sub(before), before + size_of_val(values));
+            // SAFETY: each page holds some of `values`, and this advice changes no byte. Kernels before 5.14 refuse it.
+            unsafe { libc::madvise(start.cast(), bytes, libc::MADV_POPULATE_WRITE) };
+        }
     }
-    let _ = (start, bytes);
 }
 
 /// Room for `more` values, or an error in place of an abort.
@@ -205,4 +203,16 @@ pub fn check_room(bytes: usize) -> Result<()> {
 pub fn spill_file(folder: Option<&Path>, bytes: usize) -> Option<File> {
     const MIN_SPILLED_BYTES: usize = 256 << 20;
     folder.filter(|_| bytes >= MIN_SPILLED_BYTES).and_then(|folder| tempfile::tempfile_in(folder).ok())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prefaulting_keeps_the_values_and_their_neighbours() {
+        let mut values = Vec::from_iter(0..100_000_u32);
+        [0..0, 7..9, 1..99_999, 0..100_000].into_iter().for_each(|part| prefault(&mut values[part]));
+        assert!(values.into_iter().eq(0..100_000));
+    }
 }
