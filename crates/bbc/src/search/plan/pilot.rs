@@ -55,9 +55,9 @@ struct Shares {
     far: f32,
 }
 
-/// A sample has to see most of what the plan will leave out. With 0.5 unseen, the sweep grows by what the pilot saves. On `tokens`,
-/// each doubling of the lists adds about a quarter of the hits that the one before did.
-const SAMPLED: Shares = Shares { unseen: 0.3, margin: 0.05, far: 0.33 };
+/// A sample has to see most of what the plan will leave out. With 0.3 unseen, a search is 3% faster, but some estimates of a low
+/// recall are off by over 0.02. On `tokens`, each doubling of the lists adds about a quarter of the hits that the one before did.
+const SAMPLED: Shares = Shares { unseen: 0.2, margin: 0.05, far: 0.33 };
 /// These add up to more than 1, since only the last round has as tight a cut as is planned. With a margin of 0.6, a query whose
 /// hits are spread over all lists got 0.83 for 0.89. With a third for the far lists, `sentences` loses 0.013.
 const WHOLE: Shares = Shares { unseen: 0.9, margin: 0.35, far: 1.0 };
