@@ -34,7 +34,8 @@ def mine_by_doubling(index: Any, seeds: Any, n: int, by: str) -> Any:
 def mining(data: Any, build: Build) -> Rows:
     """Seconds, the recall, and the speed over searching with a doubling k."""
     index, rng = build(data), np.random.default_rng(0)
-    near = index.search_ids(data.base[0], len(index) // 20)
+    # Exact and sorted, so that the seeds stay those of the cached truth when the search changes.
+    near = np.sort(index.search_ids(data.base[0], len(index) // 20, recall=1.0))
     kinds = {
         "rows from all over": (data.base[np.sort(rng.choice(len(index), SEEDS, replace=False))], MINED),
         "rows from one twentieth": (data.base[np.sort(rng.choice(near, SEEDS, replace=False))], MINED // 2),
@@ -44,7 +45,7 @@ def mining(data: Any, build: Build) -> Rows:
         row = {"Seeds": f"{len(seeds):,} {kind}", "n": f"{n:,}"}
         for by in ("rank", "score"):
             mine = partial(index.mine, seeds, n, by=by)
-            truth = data.array(f"mined-{number}-{by}-{n}.npy", lambda: mine(recall=1.0).ids)  # noqa: B023
+            truth = data.array(f"mined-truth-{number}-{by}-{n}.npy", lambda: mine(recall=1.0).ids)  # noqa: B023
             took, mined = timed(partial(mine, threads=1))
             theirs, _ = timed(partial(mine_by_doubling, index, seeds, n, by))
             row[f"By {by}"] = f"{figure(took)} ({np.isin(mined.ids, truth).mean():.3f}), {times(theirs / took)}"
