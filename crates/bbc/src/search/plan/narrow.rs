@@ -10,8 +10,8 @@ use super::{Cut, MIN_MEASURED_K, Plan, Target};
 
 /// Limits are raised by this share, so that rounding cannot part rows that tie.
 pub(super) const ROUNDING: f32 = 1e-4;
-/// The share of the budget for the lists; the margin gets the rest. A lone query on `tokens` reads the fewest bytes
-/// from 0.75 to 0.85, and a batch is equally fast from 0.6 to 0.8.
+/// The share of the budget for the lists; the margin gets the rest. With 0.65, a lone query on `tokens` reads
+/// 5% more bytes of codes. A batch is equally fast from 0.6 to 0.8.
 const LIST_SHARE: f32 = 0.75;
 /// A plan keeps so many standard errors more than k candidates, which costs only memory. It scans and refines for fewer, since
 /// that costs time, and most plans reach far beyond anyway.
