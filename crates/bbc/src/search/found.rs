@@ -66,8 +66,6 @@ impl Found {
     ) -> Result<()> {
         let (Self { certain, scored, threads, orderers }, data, k) = (self, request.data, ids.len());
         let (stored_ids, settings) = (data.rows.ids(), data.space.settings);
-        prefault(scores);
-        prefault(ids);
         for slots in [&*certain, &scored.labels] {
             data.rows.fetch(Column::Ids, slots);
         }
@@ -75,6 +73,7 @@ impl Found {
             certain.truncate(k);
             scored.keep_best(k - certain.len(), |slot| stored_ids.get(Slot(slot)));
             query.stats.times.lap(Stage::Collect);
+            prefault(ids);
             let (first, rest) = ids.split_at_mut(certain.len());
             stored_ids.gather(Slot::from_numbers(certain), first);
             stored_ids.gather(Slot::from_numbers(&scored.labels), rest);

@@ -1,7 +1,7 @@
 //! From scored slots to scores and ids, best first. Several threads each take a range of the costs.
 
 use bbc_collector::internal::{Kept, Sorter};
-use bbc_storage::internal::Slot;
+use bbc_storage::internal::{Slot, prefault};
 
 use crate::api::Result;
 use crate::data::Data;
@@ -64,6 +64,8 @@ fn write(
 ) {
     found_ids.resize(slots.len(), 0);
     data.rows.ids().gather(Slot::from_numbers(slots), found_ids);
+    prefault(scores);
+    prefault(ids);
     let settings = data.space.settings;
     for ((score, id), (cost, found_id)) in scores.iter_mut().zip(ids).zip(sorter.sort(costs, found_ids)) {
         (*score, *id) = (settings.flip(cost), found_id);

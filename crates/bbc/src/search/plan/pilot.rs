@@ -200,7 +200,7 @@ impl Pilot {
         self.sample.set_scores(self.ranking.score_searched(reach));
         let hits = self.sample.pick(|row| row.cost <= reach, |row| row.score);
         let (decay, at_least) = self.ranking.measure(hits, weight);
-        let at_least = at_least * (self.found / hits.sum(|_| 1.0)).min(1.0);
+        let at_least = at_least * (self.found / hits.total()).min(1.0);
         let allowed = self.shares().unseen * self.goal.misses * self.neighbours();
         let Unseen { near, far } = loop {
             let mut unseen = self.ranking.forecast(self.threshold, decay, at_least);
@@ -253,14 +253,14 @@ impl Pilot {
 
         // The scan's errors may be larger than its deviations say. A normal error's mean size is √(2/π) deviations.
         let (limit, reach, share) = (self.cut.limit, self.reach(), self.shares().margin);
-        let mean_size = |sizes: Weighted<'_>| sizes.sum(f32::abs) / sizes.sum(|_| 1.0);
+        let mean_size = |sizes: Weighted<'_>| sizes.sum(f32::abs) / sizes.total();
         let deviation = mean_size(self.sample.pick(|row| row.cost <= limit, |row| row.deviation));
         let error = mean_size(self.sample.pick(|row| row.cost <= limit, |row| row.estimate - row.cost));
         let scale = finite((error / deviation * std::f32::consts::FRAC_PI_2.sqrt()).max(1.0));
         let depths =
             self.sample.pick(|row| row.cost <= reach, |row| row.in_deviations(row.cost - limit) / scale);
         self.cut.margin =
-            scale * depths.margin_for(share * misses * depths.sum(|_| 1.0).min(k_as_rows.max(MIN_DEPTH)));
+            scale * depths.margin_for(share * misses * depths.total().min(k_as_rows.max(MIN_DEPTH)));
         self.horizon = limit + if self.cut.is_exact { 0.0 } else { deviation.max(0.0) };
         self.sample.drop_above(self.horizon);
     }

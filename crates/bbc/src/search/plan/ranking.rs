@@ -11,7 +11,7 @@ use bbc_simd::Simd;
 use bbc_simd::internal::{Labels, finite, keep_at_most, vectorize};
 
 use super::Probe;
-use super::weighted::{Weighted, bisect, rough_exp};
+use super::weighted::{Weighted, bisect, rough_exp, total};
 
 /// The slope of that fall until hits say otherwise: that of the logistic curve which is closest to the normal distribution.
 const USUAL_SLOPE: f32 = 1.702;
@@ -123,12 +123,12 @@ impl Ranking {
         self.left.truncate(first);
         self.left.extend_from_slice(&rows[first..]);
         self.middle = match first {
-            0 => Weighted(bases, rows).bound(Weighted(bases, rows).sum(|_| 0.5), SLACK).unwrap_or(0.0),
+            0 => Weighted(bases, rows).bound(Weighted(bases, rows).total() / 2.0, SLACK).unwrap_or(0.0),
             _ => farthest,
         };
         // A sketch is noisy, so its deviation is drawn a quarter of the way to the typical one, in logarithms.
         let (inv_std, rows) = (&mut inv_std[first..], &rows[first..]);
-        let typical = Weighted(inv_std, rows).sum(|_| 1.0)
+        let typical = Weighted(inv_std, rows).total()
             / Weighted(inv_std, rows).sum(|inverse| 1.0 / inverse.sqrt().sqrt());
         vectorize(
             Simd::default(),
@@ -174,7 +174,7 @@ impl Ranking {
         let lists = Weighted(&self.searched_scores, &self.searched_rows);
         let origin =
             self.searched_scores.iter().map(|&score| ordered(score)).min().map_or(0.0, from_ordered).max(0.0);
-        let (depth, found) = (|score: f32| score.max(origin) - origin, hits.sum(|_| 1.0).max(weight));
+        let (depth, found) = (|score: f32| score.max(origin) - origin, hits.total().max(weight));
         // The slope at which the forecast hits have the mean score of the real ones.
         let real = hits.sum(depth) / found;
         let slope = bisect(SLOPES[0], SLOPES[1], |slope| {
@@ -185,7 +185,7 @@ impl Ranking {
         });
         // The level is that of the outer half, which says the most about what follows, with half a hit's weight for that of all.
         let decay = Decay { origin, slope, level: 1.0 };
-        let inner = lists.bound(lists.sum(|_| 0.5), SLACK).unwrap_or(f32::MAX);
+        let inner = lists.bound(lists.total() / 2.0, SLACK).unwrap_or(f32::MAX);
         let outer_hits = hits.sum(|score| f32::from(score > inner));
         let outer = lists.sum(|score| if score > inner { decay.rate(score) } else { 0.0 });
         let prior = weight / 2.0;
@@ -258,10 +258,6 @@ impl Ranking {
         self.searched.extend_from_slice(places);
         self.searched_rows.extend(places.iter().map(|&place| std::mem::take(&mut self.left[place as usize])));
     }
-}
-
-fn total(values: &[f32]) -> f32 {
-    Weighted(values, values).sum(|_| 1.0)
 }
 
 #[cfg(test)]

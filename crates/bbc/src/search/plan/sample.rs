@@ -99,7 +99,7 @@ impl Sample {
     /// The weight that a row has on average, if rows are drawn by their weights.
     pub(super) fn typical_weight(&self) -> f32 {
         let weights = Weighted(&self.weights, &self.weights);
-        (weights.sum(|weight| weight) / weights.sum(|_| 1.0)).max(1.0)
+        (weights.sum(|weight| weight) / weights.total()).max(1.0)
     }
 
     /// The `value` of each row that `is_picked`.

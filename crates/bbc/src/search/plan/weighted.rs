@@ -51,6 +51,11 @@ impl Weighted<'_> {
         sums[0] + rest
     }
 
+    /// The weight of all values.
+    pub(super) fn total(self) -> f32 {
+        total(self.1)
+    }
+
     /// The weight of the values up to `limit`.
     pub(super) fn up_to(self, limit: f32) -> f32 {
         self.sum(|value| f32::from(value <= limit))
@@ -122,6 +127,10 @@ impl Weighted<'_> {
         let is_enough = |margin| self.lifted_above(margin) <= weight;
         if is_enough(0.0) { 0.0 } else { bisect(0.0, MAX_MARGIN, is_enough) }
     }
+}
+
+pub(super) fn total(weights: &[f32]) -> f32 {
+    Weighted(weights, weights).sum(|_| 1.0)
 }
 
 /// About the lowest value from `low` to `high` that `is_enough`, to a 128th of that range.
