@@ -50,6 +50,13 @@ def test_the_nearest_rows_are_denied():
     check(bbc.Index.build(base), queries, cost, deny=denied)
 
 
+def test_the_estimate_of_a_low_recall_is_unbiased():
+    """A large common mean spreads the neighbours of an inner product over many lists."""
+    base, queries = (part + 5 for part in embeddings(120_000, 64, queries=200))
+    found = bbc.Index.build(base, metric="ip").search(queries, 5_000, recall=0.8)
+    assert abs(np.mean(found.recall - recalls(found.ids, costs(base, queries, "ip")[0]))) <= 0.02
+
+
 def test_neighbors_is_still_a_pair():
     base, queries = embeddings(20_000, 32, queries=3)
     index = bbc.Index.build(base)
