@@ -135,10 +135,8 @@ impl Scratch {
             share_out(workers, logs.iter_mut(), |worker, log| worker.scorer.score(request, &queries, log))?;
             lap(&mut queries, Stage::Rerank);
         }
-        let threads_each = (workers.len() / queries.len()).max(1);
         share_out(&mut workers[..orderers], queries.into_iter().zip(sinks), |worker, (mut query, sink)| {
             let is_found = worker.collect(request, &mut query, logs)?;
-            worker.found.order_on(threads_each);
             waiting.deliver_or_keep(request, is_found.then_some(&mut worker.found), query, sink)
         })
     }

@@ -1,17 +1,13 @@
 //! The last stage of every search: from rows with costs to exactly k ids, in order if asked.
 
-use bbc_collector::internal::Kept;
+use bbc_collector::internal::{Kept, Sorter};
 use bbc_simd::internal::Measure;
 use bbc_storage::internal::{Column, Slot, prefault, zeroed};
 
-use super::order::{Orderer, write_in_order};
 use super::plan::Output;
 use super::query::Query;
 use super::request::Request;
 use crate::api::{NeighborIds, Neighbors, Result, Stage};
-
-/// Each thread that orders a result goes through all its rows, so more gain nothing.
-const MAX_ORDERERS: usize = 4;
 
 /// The top k are the `certain` rows, and then the best of the `scored` ones.
 #[derive(Debug, Default)]
@@ -20,9 +16,9 @@ pub(crate) struct Found {
     pub(super) certain: Vec<u32>,
     /// Costs, labelled with their slots.
     scored: Kept,
-    /// The threads that may put the result in order, and their memory.
-    threads: usize,
-    orderers: Vec<Orderer>,
+    /// The ids of the scored rows.
+    scored_ids: Vec<i64>,
+    sorter: Sorter,
 }
 
 impl Found {
@@ -31,15 +27,9 @@ impl Found {
 
     /// Begins a result, and returns the place for its scored rows.
     pub(super) fn start(&mut self) -> &mut Kept {
-        self.threads = 1;
         self.certain.clear();
         self.scored.clear();
         &mut self.scored
-    }
-
-    /// Lets so many threads put the current result in order.
-    pub(super) fn order_on(&mut self, threads: usize) {
-        self.threads = threads.min(MAX_ORDERERS);
     }
 
     /// The rows of a search with exact scores, in no order. They may be more than its target.
@@ -64,7 +54,7 @@ impl Found {
         scores: &mut [f32],
         ids: &mut [i64],
     ) -> Result<()> {
-        let (Self { certain, scored, threads, orderers }, data, k) = (self, request.data, ids.len());
+        let (Self { certain, scored, scored_ids, sorter }, data, k) = (self, request.data, ids.len());
         let (stored_ids, settings) = (data.rows.ids(), data.space.settings);
         for slots in [&*certain, &scored.labels] {
             data.rows.fetch(Column::Ids, slots);
@@ -89,15 +79,21 @@ impl Found {
                 scored.scores.iter_mut().for_each(|cost| *cost = cost.max(0.0));
             }
             query.stats.times.lap(Stage::Collect);
-            orderers.resize_with(*threads, Orderer::default);
-            write_in_order(data, scored, orderers, (scores, ids))?;
+            scored_ids.resize(scored.count(), 0);
+            stored_ids.gather(Slot::from_numbers(&scored.labels), scored_ids);
+            prefault(scores);
+            prefault(ids);
+            let sorted = sorter.sort(&scored.scores, scored_ids);
+            for ((score, id), (cost, sorted_id)) in scores.iter_mut().zip(ids).zip(sorted) {
+                (*score, *id) = (settings.flip(cost), sorted_id);
+            }
         }
         query.stats.times.lap(Stage::Order);
         Ok(())
     }
 
     pub(super) fn capacity_bytes(&self) -> usize {
-        let orderers = self.orderers.iter().map(Orderer::capacity_bytes).sum::<usize>();
-        size_of::<u32>() * self.certain.capacity() + self.scored.capacity_bytes() + orderers
+        let ordering = size_of::<i64>() * self.scored_ids.capacity() + self.sorter.capacity_bytes();
+        size_of::<u32>() * self.certain.capacity() + self.scored.capacity_bytes() + ordering
     }
 }

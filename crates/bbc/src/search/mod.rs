@@ -9,7 +9,6 @@ mod excluded;
 mod executor;
 mod found;
 mod log;
-mod order;
 mod paper;
 mod plan;
 mod planner;
