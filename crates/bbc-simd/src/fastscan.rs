@@ -127,12 +127,6 @@ impl Lut {
         });
     }
 
-    /// Asks for its bytes, without waiting for them.
-    #[inline]
-    pub fn prefetch(&self) {
-        prefetch(bytemuck::cast_slice(&self.lines));
-    }
-
     #[inline(always)]
     fn lines(&self) -> &[[[u8; LINE]; 2]] {
         bytemuck::cast_slice(&self.lines)

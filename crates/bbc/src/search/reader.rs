@@ -23,9 +23,6 @@ use crate::api::Result;
 const CHUNK_ROWS: usize = 1024;
 /// What a scan needs besides the codes is prefetched so many lists ahead, since a pilot is done with each at once.
 const LISTS_AHEAD: usize = 4;
-/// A list with so many visits has its finer codes fetched whole, up to so many bytes. A visit refines a tenth of the rows or more.
-const MIN_SHARING_VISITS: usize = 16;
-const MAX_SHARED_BYTES: usize = 512 << 10;
 
 /// A query's wish to search a list, or a part of one.
 #[derive(Clone, Copy, Debug, Default)]
@@ -77,8 +74,6 @@ pub(super) struct Reader {
     refiner: Refiner,
     lanes: [Candidates; SCANNED_TOGETHER],
     scanned: Vec<Scanned>,
-    /// Whether the finer codes of all those have been fetched.
-    is_cached: bool,
     costs: Vec<f32>,
 }
 
@@ -114,24 +109,7 @@ impl Reader {
             let (runs, mut idle) =
                 (&runs[std::mem::replace(&mut run, runs_end)..runs_end], Lookahead::none());
             let mut ahead = &mut ahead;
-            // Many visits refine nearly every row of a list, which is then quicker to fetch in order.
-            let is_shared = visits_end - visit >= MIN_SHARING_VISITS && second == Column::Fine;
-            if is_shared {
-                let fine = rows.column(second, Access::Scattered);
-                runs.iter().for_each(|slots| {
-                    prefetch(fine.span(slots.start as usize, slots.len().min(MAX_SHARED_BYTES / fine.size())))
-                });
-            }
             while visit < visits_end {
-                self.is_cached &= is_shared;
-                if queries.len() > 1 {
-                    let tile = |ahead: usize| {
-                        let visits = visits.iter().skip(visit + ahead * SCANNED_TOGETHER);
-                        visits.take(SCANNED_TOGETHER).map(|later| &queries[later.query as usize])
-                    };
-                    tile(2).for_each(prefetch_value);
-                    tile(1).for_each(|query| query.lut.prefetch());
-                }
                 let tile = (queries, &visits[visit..visits_end], visit);
                 visit += match visits_end - visit {
                     1 => self.scan::<1>(request, tile, runs, ahead),
@@ -151,7 +129,6 @@ impl Reader {
     fn forget(&mut self) {
         self.lanes.iter_mut().for_each(Candidates::clear);
         self.scanned.clear();
-        self.is_cached = true;
     }
 
     /// Scans for the first `N` visits, of which the first has this number, and returns `N`.
@@ -193,14 +170,10 @@ impl Reader {
                 &self.lanes[0].rows,
             );
         }
-        let [fine, vectors] =
-            [Column::Fine, Column::Vectors].map(|column| data.rows.column(column, Access::Scattered));
-        let (fine, vectors) = (
-            self.lanes
-                .each_ref()
-                .map(|lane| if self.is_cached { Gather::cached } else { Gather::new }(fine, &lane.rows)),
-            self.lanes.each_ref().map(|lane| Gather::new(vectors, &lane.rows)),
-        );
+        let [fine, vectors] = [Column::Fine, Column::Vectors].map(|column| {
+            let column = data.rows.column(column, Access::Scattered);
+            self.lanes.each_ref().map(|lane| Gather::new(column, &lane.rows))
+        });
         let centre = |list: ListId| data.lists.centre(list).values;
         for (at, Scanned { visit: number, lane, span, estimator }) in self.scanned.iter().enumerate() {
             let (Visit { query, probe }, kept) = (visits[*number], &self.lanes[*lane]);
