@@ -63,7 +63,8 @@ pub(crate) struct Request {
     options: SearchOptions,
     scope: Scope,
     k: usize,
-    may_read_every_vector: bool,
+    /// The `nprobe` of one of the paper's methods, which may read every vector of those lists.
+    lists_read_whole: Option<usize>,
 }
 
 #[pymethods]
@@ -83,12 +84,8 @@ impl Request {
             .exact(exact)
             .method(method)
             .candidates(candidates);
-        Ok(Self {
-            options,
-            scope: scope.clone(),
-            k,
-            may_read_every_vector: scope.recall >= 1.0 || method != Method::Auto,
-        })
+        let lists_read_whole = nprobe.filter(|_| method != Method::Auto);
+        Ok(Self { options, scope: scope.clone(), k, lists_read_whole })
     }
 }
 
@@ -112,8 +109,12 @@ impl Request {
     pub(crate) fn is_short(&self, index: &AnyIndex, queries: usize) -> bool {
         // Routing and preparing a query cost about as much as reading this many rows.
         const QUERY_OVERHEAD: usize = 10_000;
-        // The scanned codes take one bit for the 32 of a value.
-        let rows = if self.may_read_every_vector { index.len() } else { index.len() / 32 };
+        let rows = match self.lists_read_whole {
+            Some(lists) => index.len().div_ceil(index.nlist().max(1)) * lists.min(index.nlist()),
+            None if self.scope.recall >= 1.0 => index.len(),
+            // The scanned codes take one bit for the 32 of a value.
+            None => index.len() / 32,
+        };
         is_short(queries as f64 * (rows + self.k.min(index.len()) + QUERY_OVERHEAD) as f64, index.dim())
     }
 }
