@@ -25,8 +25,9 @@ use crate::threads::share_out;
 
 /// The working memory of a search, for all its threads. It leaves room under 1 GB for the allocator's waste.
 pub(crate) const SEARCH_MEMORY: usize = 768 << 20;
-/// Scratch memory that has grown beyond this is freed after its call. One query at k = 100,000 stays under it.
-const MAX_KEPT_BYTES: usize = 64 << 20;
+/// Scratch memory that has grown beyond this is freed after its call. One query at k = 100,000 stays under it, though
+/// `greedy` takes 75 MB.
+const MAX_KEPT_BYTES: usize = 96 << 20;
 /// More queries share little more of an exact search, and their bytes would leave the L2 cache.
 const MAX_EXACT_QUERIES: usize = 1024;
 /// Threads are started for each step, which pays only if each has about so many results to work for.
